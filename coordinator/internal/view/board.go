@@ -1,0 +1,153 @@
+// Package view is what a node shows its front ends: immutable pictures of the groups and the cluster,
+// one event stream, and one set of operations.
+package view
+
+import (
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"regent/coordinator/api"
+)
+
+// Entry is the published picture of one group. Nothing in it is modified once it is on the Board.
+type Entry struct {
+	*api.Group
+	// History has the failovers newest first, the one under way included.
+	History []api.Failover
+	// VouchedUntil is how long the node's own probes back the master that it names.
+	VouchedUntil time.Time
+	// Unverified marks a restored group whose master has not been checked against the live roles.
+	Unverified bool
+}
+
+type slot struct {
+	entry    *Entry
+	switched chan struct{}
+	updated  chan struct{}
+}
+
+// Board holds the current pictures. The node writes to it, and any goroutine may read.
+type Board struct {
+	// Events carries what happens. An event is published after the pictures show it.
+	Events *Stream
+
+	alwaysAnswer bool
+	inTouchUntil atomic.Pointer[time.Time]
+	cluster      atomic.Pointer[api.Cluster]
+
+	mu     sync.RWMutex
+	groups map[string]*slot
+}
+
+// NewBoard returns an empty Board. With alwaysAnswer it vouches for whatever it holds.
+func NewBoard(alwaysAnswer bool) *Board {
+	b := &Board{Events: newStream(), alwaysAnswer: alwaysAnswer, groups: map[string]*slot{}}
+	b.SetCluster(api.Cluster{Nodes: []api.Node{}})
+	b.SetInTouchUntil(time.Time{})
+	return b
+}
+
+// Group returns the named group, or nil.
+func (b *Board) Group(name string) *Entry {
+	entry, _ := b.Watch(name)
+	return entry
+}
+
+// Watch returns the named group with a channel that closes when its epoch changes or it is removed.
+func (b *Board) Watch(name string) (*Entry, <-chan struct{}) {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	if s := b.groups[name]; s != nil {
+		return s.entry, s.switched
+	}
+	return nil, nil
+}
+
+// Follow returns the named group with a channel that closes when any newer picture replaces it.
+func (b *Board) Follow(name string) (*Entry, <-chan struct{}) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	s := b.groups[name]
+	if s == nil {
+		return nil, nil
+	}
+	if s.updated == nil {
+		s.updated = make(chan struct{})
+	}
+	return s.entry, s.updated
+}
+
+// Groups returns every group, sorted by name.
+func (b *Board) Groups() []*Entry {
+	b.mu.RLock()
+	entries := make([]*Entry, 0, len(b.groups))
+	for _, s := range b.groups {
+		entries = append(entries, s.entry)
+	}
+	b.mu.RUnlock()
+	slices.SortFunc(entries, func(x, y *Entry) int { return strings.Compare(x.Name, y.Name) })
+	return entries
+}
+
+// Cluster returns the picture of the coordinators.
+func (b *Board) Cluster() api.Cluster { return *b.cluster.Load() }
+
+// InTouch reports whether the node was up to date with a leader a moment ago. It reads the clock, so a
+// node that wakes from a stall is out of touch before any of its loops has run.
+func (b *Board) InTouch() bool { return time.Until(*b.inTouchUntil.Load()) > 0 }
+
+// Vouches reports whether the node may answer a look-up for the group. For a nil entry it reports
+// whether the node may say that there is no such group.
+func (b *Board) Vouches(e *Entry) bool {
+	switch {
+	case b.alwaysAnswer:
+		return true
+	case e == nil:
+		return b.InTouch()
+	}
+	return !e.Unverified && (b.InTouch() || time.Until(e.VouchedUntil) > 0)
+}
+
+// SetGroup publishes a group's picture.
+func (b *Board) SetGroup(e *Entry) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	s := b.groups[e.Name]
+	if s == nil {
+		b.groups[e.Name] = &slot{entry: e, switched: make(chan struct{})}
+		return
+	}
+	if s.entry.Epoch != e.Epoch {
+		close(s.switched)
+		s.switched = make(chan struct{})
+	}
+	s.entry = e
+	s.wakeFollowers()
+}
+
+// RemoveGroup withdraws a group's picture.
+func (b *Board) RemoveGroup(name string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if s := b.groups[name]; s != nil {
+		delete(b.groups, name)
+		close(s.switched)
+		s.wakeFollowers()
+	}
+}
+
+func (s *slot) wakeFollowers() {
+	if s.updated != nil {
+		close(s.updated)
+		s.updated = nil
+	}
+}
+
+// SetCluster publishes the picture of the coordinators.
+func (b *Board) SetCluster(c api.Cluster) { b.cluster.Store(&c) }
+
+// SetInTouchUntil says how long the node's committed state may be trusted.
+func (b *Board) SetInTouchUntil(t time.Time) { b.inTouchUntil.Store(&t) }
