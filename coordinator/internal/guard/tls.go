@@ -1,0 +1,54 @@
+package guard
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+)
+
+// ServerTLS returns a listener's configuration, or nil if no file is named. With clientCAFile, clients
+// must present a certificate that it signed. New connections see replaced files; while those cannot be
+// used, as between the writes of a certificate and its key, the last good ones stay in force.
+func ServerTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
+	switch {
+	case certFile == "" && keyFile == "" && clientCAFile == "":
+		return nil, nil
+	case certFile == "" || keyFile == "":
+		return nil, errors.New("TLS needs both a certificate file and a key file")
+	}
+	current, err := newReloading(certFile, func() (*tls.Config, error) { return loadTLS(certFile, keyFile, clientCAFile) })
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Config{
+		MinVersion:         tls.VersionTLS12,
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current.get(), nil },
+	}, nil
+}
+
+func loadTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
+	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		return nil, fmt.Errorf("loading the certificate %s with the key %s: %w", certFile, keyFile, err)
+	}
+	config := &tls.Config{
+		MinVersion:   tls.VersionTLS12,
+		Certificates: []tls.Certificate{pair},
+		// A resumed session would go on showing the client a certificate that has been replaced.
+		SessionTicketsDisabled: true,
+	}
+	if clientCAFile == "" {
+		return config, nil
+	}
+	pem, err := os.ReadFile(clientCAFile)
+	if err != nil {
+		return nil, fmt.Errorf("loading the client CA: %w", err)
+	}
+	config.ClientAuth, config.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
+	if !config.ClientCAs.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("the client CA file %s holds no PEM certificate", clientCAFile)
+	}
+	return config, nil
+}
