@@ -24,6 +24,11 @@ const (
 	CodeRedis = "redis"
 	// CodeUnavailable is a node that has no leader, or cannot vouch for its answer.
 	CodeUnavailable = "unavailable"
+	// CodeOutcomeUnknown is a change that may or may not have been made. A client repeats a request that
+	// got CodeUnavailable on another node, and never one that got this.
+	CodeOutcomeUnknown = "outcome-unknown"
+	// CodeUnreachable is the client's own code for a cluster of which no node answered.
+	CodeUnreachable = "unreachable"
 	// CodeTooLarge is a request over the size limit.
 	CodeTooLarge = "too-large"
 	// CodeInternal is any other failure.
