@@ -52,7 +52,7 @@ func (g *Group) awaitLinks() {
 }
 
 // awaitLink also waits for the master's side. After a diskless sync, the master sends nothing until the
-// replica's next acknowledgement, up to a second later.
+// replica's next acknowledgement, which would take up to a second if it were not asked for.
 func (g *Group) awaitLink(r *Redis) {
 	g.t.Helper()
 	Eventually(g.t, "the link of "+r.Addr, func() error { return r.Has("master_link_status", "up") })
@@ -65,7 +65,22 @@ func (g *Group) awaitLink(r *Redis) {
 		}
 		return err
 	})
+	r.acknowledge()
 	r.CatchUp(g.Master)
+}
+
+// acknowledge makes a replica report its offset now. The command has no reply, so PING follows it.
+func (r *Redis) acknowledge() {
+	conn, err := Dial(r.DirectAddr, Patience)
+	if err != nil {
+		return
+	}
+	defer conn.Close()
+	if r.options.password != "" {
+		_, _ = conn.Do("AUTH", r.options.password)
+	}
+	_ = conn.Send("REPLCONF", "GETACK", "*")
+	_, _ = conn.Do("PING")
 }
 
 // All is the master and then the replicas.

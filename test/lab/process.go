@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -20,14 +21,17 @@ type Process struct {
 	t       testing.TB
 	name    string
 	logPath string
+	// ended, if set, is called as each life ends.
+	ended func()
 
 	mu   sync.Mutex
 	life *life
 }
 
 type life struct {
-	cmd  *exec.Cmd
-	done chan struct{}
+	cmd    *exec.Cmd
+	done   chan struct{}
+	frozen atomic.Bool
 }
 
 // StartProcess runs any program until the test ends. The name labels its log.
@@ -87,6 +91,9 @@ func (p *Process) run(cmd *exec.Cmd) {
 	l := &life{cmd: cmd, done: make(chan struct{})}
 	go func() {
 		_ = cmd.Wait()
+		if p.ended != nil {
+			p.ended()
+		}
 		close(l.done)
 	}()
 	p.mu.Lock()
@@ -117,10 +124,16 @@ func (p *Process) Running() bool {
 	}
 }
 
+// Awake reports whether the process is running and not frozen.
+func (p *Process) Awake() bool { return p.Running() && !p.current().frozen.Load() }
+
 // Signal sends a signal to the process and to what it has forked. It does nothing to one that has ended.
 func (p *Process) Signal(signal syscall.Signal) {
 	if p.Running() {
 		_ = signalFamily(p.PID(), signal)
+		if signal == syscall.SIGSTOP || signal == syscall.SIGCONT {
+			p.current().frozen.Store(signal == syscall.SIGSTOP)
+		}
 		p.note("signal: " + signal.String())
 	}
 }

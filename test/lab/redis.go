@@ -23,6 +23,10 @@ type Redis struct {
 	Addr string
 	Host string
 	Port int
+	// With Proxied, Addr is that of Proxy, and DirectAddr, which Client uses, goes round it. Otherwise
+	// the two are the same.
+	DirectAddr string
+	Proxy      *Proxy
 	// Dir holds the data. ConfigFile is outside it, and is empty with NoConfigFile.
 	Dir, ConfigFile string
 	// Client is logged in, never retries, and outlives restarts.
@@ -32,10 +36,11 @@ type Redis struct {
 }
 
 type redisOptions struct {
-	host   Host
-	port   int
-	lines  []string
-	noFile bool
+	host    Host
+	port    int
+	lines   []string
+	proxied bool
+	noFile  bool
 	// mode holds arguments for every life.
 	mode     []string
 	password string
@@ -68,6 +73,10 @@ func ReplicaOf(addr string) RedisOption {
 
 // OnPort uses a port that the test already holds, such as that of a server that it has killed.
 func OnPort(port int) RedisOption { return func(o *redisOptions) { o.port = port } }
+
+// Proxied puts a Proxy in front of the server and makes that the address by which masters, replicas and
+// coordinators know it. While the server is down the proxy refuses connections as the server would.
+func Proxied() RedisOption { return func(o *redisOptions) { o.proxied = true } }
 
 // OnHost runs the server somewhere other than 127.0.0.1.
 func OnHost(host Host) RedisOption { return func(o *redisOptions) { o.host = host } }
@@ -102,17 +111,31 @@ func newRedis(t testing.TB, kind string, options []RedisOption) *Redis {
 	}
 	r := &Redis{Host: o.host.ip(), Port: o.port, Dir: t.TempDir(), options: o}
 	r.Addr = hostPort(r.Host, r.Port)
+	r.DirectAddr = r.Addr
+	if o.proxied {
+		r.DirectAddr = hostPort(r.Host, Port(t))
+		r.Proxy = startProxy(t, r.Addr, r.DirectAddr)
+		r.options.lines = append(o.lines, "replica-announce-ip "+r.Host, "replica-announce-port "+strconv.Itoa(r.Port))
+	}
 	if !o.noFile {
 		r.ConfigFile = filepath.Join(t.TempDir(), kind+".conf")
 	}
 	r.Process = newProcess(t, kind+" "+r.Addr)
-	r.Client = NewClient(t, r.Addr, o.password)
+	r.ended = func() { r.setAbsent(true) }
+	r.Client = NewClient(t, r.DirectAddr, o.password)
 	return r
+}
+
+func (r *Redis) setAbsent(absent bool) {
+	if r.Proxy != nil {
+		r.Proxy.update(func() { r.Proxy.absent = absent })
+	}
 }
 
 func (r *Redis) configure(defaults []string) {
 	r.t.Helper()
-	place := []string{"bind " + r.Host, "port " + strconv.Itoa(r.Port), "dir " + r.Dir, "protected-mode no"}
+	_, port := splitAddr(r.DirectAddr)
+	place := []string{"bind " + r.Host, "port " + port, "dir " + r.Dir, "protected-mode no"}
 	r.options.lines = slices.Concat(place, defaults, r.options.lines)
 	r.ResetConfig()
 }
@@ -151,6 +174,7 @@ func (r *Redis) Start(extra ...string) {
 		}
 		return err
 	})
+	r.setAbsent(false)
 }
 
 // Restart is Kill and Start. The server keeps what it had saved, which by default is nothing.

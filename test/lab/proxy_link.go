@@ -1,0 +1,140 @@
+package lab
+
+import (
+	"bytes"
+	"net"
+	"sync"
+	"time"
+)
+
+// link is one connection through a Proxy.
+type link struct {
+	client *net.TCPConn
+	// ownedBy reports whether a process holds the client's end. It is worked out only when a fault names
+	// a peer. The proxy's lock guards owners, which keeps the answers for after a process has ended.
+	ownedBy func() func(pid int) bool
+	owners  map[*Process]bool
+
+	mu      sync.Mutex
+	changed *sync.Cond
+	server  *net.TCPConn
+	fault   fault
+	// damaged means that bytes were dropped, and ended that both ends are closed.
+	damaged, ended bool
+}
+
+func newLink(client *net.TCPConn) *link {
+	l := &link{client: client, owners: map[*Process]bool{}}
+	l.changed = sync.NewCond(&l.mu)
+	l.ownedBy = sync.OnceValue(func() func(int) bool {
+		return socketOwner(client.RemoteAddr().(*net.TCPAddr).Port, client.LocalAddr().(*net.TCPAddr).Port)
+	})
+	return l
+}
+
+func (l *link) from(peer Peer) bool {
+	for _, p := range peer.processes() {
+		if _, known := l.owners[p]; !known {
+			l.owners[p] = p.Running() && l.ownedBy()(p.PID())
+		}
+		if l.owners[p] {
+			return true
+		}
+	}
+	return false
+}
+
+func (l *link) set(f fault) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.fault = f
+	if f.cut || l.damaged && !f.drop {
+		l.end(true)
+	}
+	l.changed.Broadcast()
+}
+
+// end is called with the lock held.
+func (l *link) end(reset bool) {
+	l.ended = true
+	for _, conn := range []*net.TCPConn{l.client, l.server} {
+		if conn != nil {
+			if reset {
+				_ = conn.SetLinger(0)
+			}
+			conn.Close()
+		}
+	}
+	l.changed.Broadcast()
+}
+
+// admit waits out a stall, and reports whether the next bytes, or the end of the stream, may pass.
+func (l *link) admit() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for l.fault.stall && !l.ended {
+		l.changed.Wait()
+	}
+	l.damaged = l.damaged || l.fault.drop
+	return !l.damaged && !l.ended
+}
+
+func (l *link) run(target string) {
+	var server net.Conn
+	if l.admit() {
+		server, _ = net.DialTimeout("tcp", target, 5*time.Second)
+	}
+	l.mu.Lock()
+	l.server, _ = server.(*net.TCPConn)
+	if l.ended || server == nil && !l.damaged {
+		l.end(true)
+	}
+	l.mu.Unlock()
+
+	var both sync.WaitGroup
+	if server != nil {
+		both.Go(func() { l.pump(l.client, l.server) })
+		both.Go(func() { l.pump(l.server, l.client) })
+	}
+	both.Wait()
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// In a black hole, neither end may learn that the other has gone.
+	for l.damaged && !l.ended {
+		l.changed.Wait()
+	}
+	l.end(false)
+}
+
+func (l *link) pump(from, to *net.TCPConn) {
+	type chunk struct {
+		data []byte
+		due  time.Time
+	}
+	chunks := make(chan chunk, 1024)
+	go func() {
+		defer close(chunks)
+		buffer := make([]byte, 16<<10)
+		for {
+			n, err := from.Read(buffer)
+			if err != nil {
+				return
+			}
+			l.mu.Lock()
+			due := time.Now().Add(l.fault.delay)
+			l.mu.Unlock()
+			chunks <- chunk{bytes.Clone(buffer[:n]), due}
+		}
+	}()
+	for c := range chunks {
+		time.Sleep(time.Until(c.due))
+		if l.admit() {
+			// A failed write needs no handling: the pump that reads from that end fails too.
+			_, _ = to.Write(c.data)
+		}
+	}
+	if l.admit() {
+		_ = to.CloseWrite()
+	}
+}
