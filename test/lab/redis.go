@@ -100,7 +100,7 @@ func StartRedis(t testing.TB, options ...RedisOption) *Redis {
 func newRedis(t testing.TB, kind string, options []RedisOption) *Redis {
 	t.Helper()
 	if _, err := exec.LookPath("redis-server"); err != nil {
-		t.Fatal("redis-server is not on the PATH; run scripts/install-redis.sh")
+		t.Fatal("redis-server is not on the PATH; run scripts/need.sh redis-server")
 	}
 	var o redisOptions
 	for _, option := range options {

@@ -1,0 +1,51 @@
+# docs/testing.md describes the test targets and their settings.
+
+GO ?= go
+# End-to-end tests mostly wait, so many run at once. Two cores cope with this many.
+PARALLEL ?= 10
+TAGS := bench,chaos,clients,deploy
+LINT_VERSION := v2.15.0
+LINT := bin/tools/$(LINT_VERSION)/golangci-lint
+
+.PHONY: build demo test lint bench soak chaos clean redis
+
+build:
+	CGO_ENABLED=0 $(GO) build -o bin/regent ./cmd/regent
+
+# make demo ARGS=--once
+demo: redis build
+	@bin/regent demo $(ARGS)
+
+# The race detector needs a C compiler. The longest package is named first so that it starts first.
+test: redis
+	@scripts/need.sh cc
+	$(GO) test -race -count=1 -p 3 -parallel $(PARALLEL) -timeout 10m $(ARGS) ./test/e2e ./...
+
+lint: $(LINT)
+	$(GO) vet -tags $(TAGS) ./...
+	$(LINT) run --allow-parallel-runners ./...
+
+$(LINT):
+	GOBIN="$(CURDIR)/$(@D)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+# Run from its own directory, go test prints as it goes.
+# make bench PARTS=crash,hang RUNS=3
+bench: redis
+	@scripts/need.sh redis-benchmark
+	cd test/bench && $(GO) test -tags bench -count=1 -timeout 2h -run '^TestBench$$' \
+		$(if $(PARTS),-parts $(PARTS)) $(if $(RUNS),-runs $(RUNS)) $(if $(PUBLISH),-publish) $(ARGS)
+
+soak:
+	@$(MAKE) --no-print-directory bench PARTS=soak
+
+# make chaos FAULTS=500 SEED=7
+chaos: redis
+	@scripts/need.sh ip nft nsenter unshare
+	cd test/chaos && $(GO) test -tags chaos -count=1 -timeout 0 \
+		$(if $(SEED),-seed $(SEED)) $(if $(FAULTS),-faults $(FAULTS)) $(ARGS)
+
+redis:
+	@scripts/need.sh redis-server
+
+clean:
+	rm -rf bin

@@ -1,0 +1,67 @@
+#!/bin/sh
+# Usage: scripts/need.sh COMMAND...
+# Installs the packages for whichever of the commands are missing, with apt or Homebrew, and says so
+# first. With all of them present it does nothing and needs no root.
+set -eu
+
+# Debian keeps ip and nft where only root's PATH looks.
+have() { PATH="$PATH:/usr/sbin:/sbin" command -v "$1" >/dev/null 2>&1; }
+
+apt_package() {
+	case $1 in
+	redis-benchmark) echo redis-tools ;;
+	cc) echo gcc libc6-dev ;;
+	ip) echo iproute2 ;;
+	nft) echo nftables ;;
+	nsenter | unshare) echo util-linux ;;
+	*) echo "$1" ;;
+	esac
+}
+
+brew_package() {
+	case $1 in
+	redis-*) echo redis ;;
+	*) echo "$1" ;;
+	esac
+}
+
+missing=
+for command in "$@"; do
+	have "$command" || missing="$missing $command"
+done
+[ -n "$missing" ] || exit 0
+
+give_up() {
+	echo "Missing:$missing. $1" >&2
+	exit 1
+}
+
+packages() {
+	for command in $missing; do "$1" "$command"; done | sort -u | xargs
+}
+
+if have apt-get; then
+	sudo=
+	if [ "$(id -u)" != 0 ]; then
+		have sudo || give_up "As root, run: apt-get install $(packages apt_package)"
+		sudo="sudo "
+	fi
+	echo "Missing:$missing. Running: ${sudo}apt-get install $(packages apt_package)"
+	case $missing in
+	*redis-server*) echo "That package may also start a Redis service on port 6379. Regent's demo and tests do not use it." ;;
+	esac
+	# One unreachable source fails the update, though the others may well have the package.
+	$sudo apt-get update -qq || true
+	# shellcheck disable=SC2046 # The list is meant to split.
+	$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $(packages apt_package)
+elif have brew; then
+	echo "Missing:$missing. Running: brew install $(packages brew_package)"
+	# shellcheck disable=SC2046
+	brew install $(packages brew_package)
+else
+	give_up "There is no apt or Homebrew here. Install with your package manager, then try again."
+fi
+
+for command in $missing; do
+	have "$command" || give_up "The package is installed, but $command is not on the PATH."
+done
