@@ -1,0 +1,179 @@
+package sentinel
+
+import (
+	"context"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// idleBuffer is the input buffer that a connection keeps. It holds any look-up.
+	idleBuffer = 256
+	// flushAt is how much output gathers before it is written, which bounds what a pipeline or a burst
+	// of events can hold in memory.
+	flushAt = 16 << 10
+)
+
+// outputs lends output buffers, so that a waiting connection holds none.
+var outputs = sync.Pool{New: func() any { return new([]byte) }}
+
+// conn is one client. Its goroutine reads and runs commands; events are written by whichever goroutine
+// finds mu free.
+type conn struct {
+	*server
+	ctx    context.Context
+	socket net.Conn
+	id     int64
+	opened time.Time
+
+	// Other connections read these, for CLIENT LIST and the sweep.
+	name, library, libraryVersion atomic.Pointer[string]
+	channelCount, patternCount    atomic.Int32
+	// lastCommand is the connection's age when it last sent a command.
+	lastCommand atomic.Int64
+	// behind is set when there may be events after cursor.
+	behind atomic.Bool
+
+	// mu guards writing to the socket and all that follows.
+	mu  sync.Mutex
+	out reply
+	// closing ends the connection once the output so far is written.
+	closing bool
+	// mayRead outlasts a change of password, as in Redis. token is checked anew for each change.
+	mayRead bool
+	token   string
+	// tracking is the state of CLIENT TRACKING.
+	tracking           bool
+	channels, patterns []string
+	cursor             uint64
+}
+
+func newConn(ctx context.Context, s *server, socket net.Conn) *conn {
+	return &conn{
+		server: s, ctx: ctx, socket: socket, id: s.accepted.Add(1), opened: time.Now(),
+		mayRead: !s.Guard.NeedsPassword(),
+	}
+}
+
+func (c *conn) idle() time.Duration {
+	return time.Since(c.opened) - time.Duration(c.lastCommand.Load())
+}
+
+// serve returns when the connection should be closed.
+func (c *conn) serve() {
+	small := make([]byte, 0, idleBuffer)
+	in := small
+	// The first deadline also covers a TLS handshake, and stands until the client has authenticated.
+	timed := true
+	_ = c.socket.SetDeadline(c.opened.Add(c.patience))
+	for {
+		if len(in) == cap(in) {
+			in = append(make([]byte, 0, min(4*cap(in), maxCommandBytes)), in...)
+		}
+		n, err := c.socket.Read(in[len(in):cap(in)])
+		if n == 0 && err != nil {
+			return
+		}
+		in = in[:len(in)+n]
+
+		c.mu.Lock()
+		used := c.runAll(in)
+		closing, welcome := c.closing, c.mayRead && c.lastCommand.Load() != 0
+		c.mu.Unlock()
+		if closing {
+			c.linger()
+			return
+		}
+		c.deliver()
+
+		if rest := in[used:]; len(rest) == 0 {
+			in = small
+		} else {
+			in = append(in[:0], rest...)
+		}
+		switch {
+		case !welcome:
+		case len(in) > 0 && (used > 0 || !timed):
+			timed = true
+			_ = c.socket.SetReadDeadline(time.Now().Add(c.patience))
+		case len(in) == 0 && timed:
+			timed = false
+			_ = c.socket.SetReadDeadline(time.Time{})
+		}
+	}
+}
+
+// argumentLists lends the slices that commands are parsed into.
+var argumentLists = sync.Pool{New: func() any { return new([8][]byte) }}
+
+// runAll runs the complete commands at the start of in, writes the replies, and returns the bytes used.
+func (c *conn) runAll(in []byte) (used int) {
+	defer c.finishOutput(c.borrowOutput())
+	list := argumentLists.Get().(*[8][]byte)
+	defer argumentLists.Put(list)
+	for !c.closing {
+		args, size, err := parseCommand(in[used:], list[:0])
+		if err != nil {
+			c.warn("closed a Sentinel client that broke the protocol", "client", c.socket.RemoteAddr(), "error", err)
+			c.out.fail("ERR Protocol error: %v", err)
+			c.closing = true
+		}
+		if size == 0 {
+			break
+		}
+		used += size
+		if len(args) > 0 {
+			c.lastCommand.Store(int64(time.Since(c.opened)))
+			c.run(args)
+			c.flushIfFull()
+		}
+	}
+	return used
+}
+
+func (c *conn) borrowOutput() *[]byte {
+	loan := outputs.Get().(*[]byte)
+	c.out.buf = (*loan)[:0]
+	return loan
+}
+
+func (c *conn) finishOutput(loan *[]byte) {
+	c.flush()
+	*loan, c.out.buf = c.out.buf, nil
+	outputs.Put(loan)
+}
+
+func (c *conn) flushIfFull() {
+	if len(c.out.buf) >= flushAt {
+		c.flush()
+	}
+}
+
+// flush drops a client that does not read.
+func (c *conn) flush() {
+	if len(c.out.buf) == 0 {
+		return
+	}
+	_ = c.socket.SetWriteDeadline(time.Now().Add(c.patience))
+	if _, err := c.socket.Write(c.out.buf); err != nil {
+		c.abandon()
+	}
+	c.out.buf = c.out.buf[:0]
+}
+
+func (c *conn) abandon() {
+	c.closing = true
+	sever(c.socket)
+}
+
+// linger lets the last reply arrive. Closing a socket with unread input resets it, and the client may
+// then lose what it had not yet read.
+func (c *conn) linger() {
+	if half, ok := c.socket.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+		_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
+		_, _ = io.CopyN(io.Discard, c.socket, 16<<20)
+	}
+}

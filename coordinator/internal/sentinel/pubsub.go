@@ -1,0 +1,170 @@
+package sentinel
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"regent/coordinator/api"
+)
+
+// These bound the memory of one subscriber and the work of matching an event against it.
+const (
+	maxSubscriptions = 128
+	maxChannelBytes  = 256
+)
+
+// stalledAfter is how long one subscriber's write may hold up the others.
+const stalledAfter = 2 * time.Millisecond
+
+// broadcast tells the subscribers of new events. They are served one after another, because thousands
+// of runnable goroutines would stand in the way of the failover that they report. Each subscriber has
+// only a place in the node's stream, and no queue of its own.
+func (s *server) broadcast(ctx context.Context) {
+	var seen uint64
+	for {
+		events, more, _ := s.Board.Events.After(seen)
+		if len(events) > 0 {
+			seen = events[len(events)-1].ID
+			round := &round{server: s, audience: s.selected((*conn).subscribed), done: make(chan struct{})}
+			round.relay()
+			<-round.done
+		}
+		select {
+		case <-more:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// round is one pass over the subscribers.
+type round struct {
+	*server
+	audience []*conn
+	next     atomic.Int64
+	done     chan struct{}
+}
+
+// relay serves the rest of the audience on a new goroutine. When a write stalls, that goroutine stays
+// with it and another takes over, so exactly one reaches the end.
+func (r *round) relay() {
+	r.workers.Go(func() {
+		takeOver := time.AfterFunc(time.Hour, r.relay)
+		for takeOver.Stop() {
+			i := int(r.next.Add(1)) - 1
+			if i >= len(r.audience) {
+				close(r.done)
+				return
+			}
+			takeOver.Reset(stalledAfter)
+			r.audience[i].behind.Store(true)
+			r.audience[i].deliver()
+		}
+	})
+}
+
+func (c *conn) subscribed() bool { return c.channelCount.Load()+c.patternCount.Load() > 0 }
+
+// deliver writes the events that the connection is behind on. If another goroutine holds mu, it is left
+// to that one: every holder calls deliver after letting go.
+func (c *conn) deliver() {
+	for c.behind.Load() && c.mu.TryLock() {
+		c.behind.Store(false)
+		loan := c.borrowOutput()
+		c.catchUp()
+		c.finishOutput(loan)
+		c.mu.Unlock()
+	}
+}
+
+// catchUp adds the events after the cursor to the output. A subscriber that has missed some is
+// dropped, so that it asks again.
+func (c *conn) catchUp() {
+	if !c.subscribed() {
+		return
+	}
+	events, _, missed := c.Board.Events.After(c.cursor)
+	if missed {
+		c.abandon()
+	}
+	for i := 0; i < len(events) && !c.closing; i++ {
+		c.cursor = events[i].ID
+		if events[i].Payload != "" {
+			c.writeEvent(&events[i])
+			c.flushIfFull()
+		}
+	}
+}
+
+func (c *conn) writeEvent(e *api.Event) {
+	if slices.Contains(c.channels, e.Type) {
+		c.out.push(3)
+		c.out.bulk("message", e.Type, e.Payload)
+	}
+	for _, pattern := range c.patterns {
+		if matchGlob(pattern, e.Type) {
+			c.out.push(4)
+			c.out.bulk("pmessage", pattern, e.Type, e.Payload)
+		}
+	}
+}
+
+func (c *conn) subscribe(args [][]byte)    { c.addSubscriptions("subscribe", &c.channels, args) }
+func (c *conn) psubscribe(args [][]byte)   { c.addSubscriptions("psubscribe", &c.patterns, args) }
+func (c *conn) unsubscribe(args [][]byte)  { c.removeSubscriptions("unsubscribe", &c.channels, args) }
+func (c *conn) punsubscribe(args [][]byte) { c.removeSubscriptions("punsubscribe", &c.patterns, args) }
+
+func (c *conn) addSubscriptions(kind string, names *[]string, args [][]byte) {
+	total := len(c.channels) + len(c.patterns)
+	for _, arg := range args {
+		if !slices.Contains(*names, string(arg)) {
+			total++
+		}
+		if total > maxSubscriptions || len(arg) > maxChannelBytes {
+			c.out.fail("ERR a connection may have %d subscriptions of up to %d bytes each; use a pattern", maxSubscriptions, maxChannelBytes)
+			return
+		}
+	}
+	// What was published before this command belongs to the subscriptions that there were.
+	if c.subscribed() {
+		c.catchUp()
+	} else {
+		c.cursor = c.Board.Events.Last()
+	}
+	for _, name := range texts(args) {
+		if !slices.Contains(*names, name) {
+			*names = append(*names, name)
+		}
+		c.confirm(kind, name)
+	}
+	// A round that began just now may have left this connection out.
+	c.behind.Store(true)
+}
+
+func (c *conn) removeSubscriptions(kind string, names *[]string, args [][]byte) {
+	c.catchUp()
+	unwanted := texts(args)
+	if len(args) == 0 {
+		unwanted = slices.Clone(*names)
+	}
+	for _, name := range unwanted {
+		*names = slices.DeleteFunc(*names, func(n string) bool { return n == name })
+		c.confirm(kind, name)
+	}
+	if len(unwanted) == 0 {
+		c.out.push(3)
+		c.out.bulk(kind)
+		c.out.nullBulk()
+		c.out.integer(int64(len(c.channels) + len(c.patterns)))
+	}
+}
+
+func (c *conn) confirm(kind, name string) {
+	c.channelCount.Store(int32(len(c.channels)))
+	c.patternCount.Store(int32(len(c.patterns)))
+	c.out.push(3)
+	c.out.bulk(kind, name)
+	c.out.integer(int64(len(c.channels) + len(c.patterns)))
+}

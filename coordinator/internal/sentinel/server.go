@@ -1,0 +1,219 @@
+// Package sentinel serves the Redis Sentinel protocol from a node's view.
+package sentinel
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"regent/coordinator/internal/guard"
+	"regent/coordinator/internal/hooks"
+	"regent/coordinator/internal/view"
+)
+
+// Options is what the port serves, and to whom.
+type Options struct {
+	Board *view.Board
+	Ops   view.Operations
+	Guard *guard.Guard
+	// Hooks, if set, is asked for the scripts that are pending.
+	Hooks *hooks.Runner
+	// MaxClients caps the connections. Zero means 10,000.
+	MaxClients int
+	Version    string
+	Logger     *slog.Logger
+
+	// patience replaces defaultPatience in tests.
+	patience time.Duration
+}
+
+const (
+	// defaultPatience is how long a client may take to send its first command, to authenticate, to
+	// finish a command that it has begun, and to accept a write.
+	defaultPatience = 10 * time.Second
+	sweepEvery      = 200 * time.Millisecond
+)
+
+type server struct {
+	Options
+	commands commandTable
+	addr     net.Addr
+	started  time.Time
+	// complain limits the log lines that clients can cause.
+	complain rate.Sometimes
+	workers  sync.WaitGroup
+
+	accepted, rejected, processed atomic.Int64
+	// vouchesForSome is what the last sweep found while the node was out of touch.
+	vouchesForSome atomic.Bool
+
+	mu    sync.Mutex
+	conns map[*conn]struct{}
+}
+
+// Serve answers clients on l until ctx ends, and returns once l and all connections are closed.
+func Serve(ctx context.Context, l net.Listener, o Options) error {
+	o.MaxClients = cmp.Or(o.MaxClients, 10_000)
+	o.patience = cmp.Or(o.patience, defaultPatience)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	s := &server{
+		Options: o, commands: commands(), addr: l.Addr(), started: time.Now(),
+		complain: rate.Sometimes{Interval: 10 * time.Second}, conns: map[*conn]struct{}{},
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	s.workers.Go(func() { s.broadcast(ctx) })
+	s.workers.Go(func() { s.sweep(ctx) })
+	s.workers.Go(func() {
+		<-ctx.Done()
+		l.Close()
+	})
+	err := s.accept(ctx, l)
+	cancel()
+	s.drop(func(*conn) bool { return true })
+	s.workers.Wait()
+	return err
+}
+
+func (s *server) accept(ctx context.Context, l net.Listener) error {
+	for {
+		socket, err := l.Accept()
+		if err == nil {
+			s.admit(ctx, socket)
+			continue
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(50 * time.Millisecond):
+		}
+		if errors.Is(err, net.ErrClosed) {
+			return fmt.Errorf("accepting on the Sentinel port: %w", err)
+		}
+		// A shortage of descriptors passes.
+		s.warn("cannot accept on the Sentinel port", "error", err)
+	}
+}
+
+func (s *server) admit(ctx context.Context, socket net.Conn) {
+	// Closing before the handshake is the one answer that moves every client to another node.
+	if !s.Board.Vouches(nil) && !s.vouchesForSome.Load() {
+		s.rejected.Add(1)
+		sever(socket)
+		return
+	}
+	if s.clients() >= s.MaxClients {
+		s.rejected.Add(1)
+		s.warn("the Sentinel port is full; raise max-clients", "max_clients", s.MaxClients)
+		// A new socket takes this without waiting, but TLS would first wait for a handshake.
+		if _, encrypted := socket.(*tls.Conn); !encrypted {
+			_, _ = socket.Write([]byte("-ERR max number of clients reached\r\n"))
+		}
+		sever(socket)
+		return
+	}
+	c := newConn(ctx, s, socket)
+	s.mu.Lock()
+	s.conns[c] = struct{}{}
+	s.mu.Unlock()
+	s.workers.Go(func() {
+		c.serve()
+		s.mu.Lock()
+		delete(s.conns, c)
+		s.mu.Unlock()
+		socket.Close()
+	})
+}
+
+// sever closes a socket without TLS's farewell, which can wait for the peer.
+func sever(socket net.Conn) {
+	if encrypted, ok := socket.(*tls.Conn); ok {
+		socket = encrypted.NetConn()
+	}
+	socket.Close()
+}
+
+func (s *server) clients() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.conns)
+}
+
+// selected returns the connections for which keep holds. keep runs outside the lock.
+func (s *server) selected(keep func(*conn) bool) []*conn {
+	s.mu.Lock()
+	conns := slices.AppendSeq(make([]*conn, 0, len(s.conns)), maps.Keys(s.conns))
+	s.mu.Unlock()
+	return slices.DeleteFunc(conns, func(c *conn) bool { return !keep(c) })
+}
+
+// drop closes the connections for which unwanted holds, and counts them.
+func (s *server) drop(unwanted func(*conn) bool) int {
+	conns := s.selected(unwanted)
+	for _, c := range conns {
+		sever(c.socket)
+	}
+	return len(conns)
+}
+
+func (s *server) warn(message string, args ...any) {
+	s.complain.Do(func() { s.Logger.Warn(message, args...) })
+}
+
+// sweep closes the connections that are waiting on a node which may no longer know, and makes room
+// when the port is nearly full.
+func (s *server) sweep(ctx context.Context) {
+	ticker := time.NewTicker(sweepEvery)
+	defer ticker.Stop()
+	var doubted map[string]bool
+	for {
+		doubted = s.dropMisled(doubted)
+		if s.clients() >= s.MaxClients-s.MaxClients/10 {
+			s.drop(func(c *conn) bool { return !c.subscribed() && c.idle() > 6*s.patience })
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// dropMisled returns the groups that an out-of-touch node cannot vouch for. A subscription names no
+// group, so all subscribers are dropped when a group joins them, and only then: the clients of the
+// other groups come back and stay.
+func (s *server) dropMisled(before map[string]bool) (doubted map[string]bool) {
+	if s.Board.Vouches(nil) {
+		// Losing touch must not turn clients away before the next sweep has looked at the groups.
+		s.vouchesForSome.Store(true)
+		return nil
+	}
+	doubted = map[string]bool{}
+	some, more := false, false
+	for _, g := range s.Board.Groups() {
+		if s.Board.Vouches(g) {
+			some = true
+		} else if !g.Unverified {
+			doubted[g.Name] = true
+			more = more || !before[g.Name]
+		}
+	}
+	s.vouchesForSome.Store(some)
+	if more || !some {
+		if n := s.drop(func(c *conn) bool { return !some || c.subscribed() }); n > 0 {
+			s.Logger.Warn("closed Sentinel clients so that they ask another node: this one is out of touch with the leader",
+				"clients", n, "groups_in_doubt", len(doubted))
+		}
+	}
+	return doubted
+}
