@@ -1,0 +1,212 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"net"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"regent/coordinator/api"
+	"regent/coordinator/internal/redisinfo"
+	"regent/coordinator/internal/redislink"
+	"regent/raftstore"
+)
+
+const (
+	commandTimeout = 3 * time.Second
+	// rateWindow is the time between a server's two samples.
+	rateWindow = time.Second
+)
+
+// facts is all that the checks may look at.
+type facts struct {
+	group   *api.Group
+	access  raftstore.Access
+	cluster api.Cluster
+	// watched is false for a lone server, for which group is made up.
+	watched bool
+	servers []*server
+	// aliases has what answered at each address that is announced and is not a member's.
+	aliases map[string]alias
+}
+
+type server struct {
+	api.Instance
+	// Sample is the later of the two. Nothing below err is set if err is.
+	redisinfo.Sample
+	err     error
+	earlier redisinfo.Sample
+	// config is nil if CONFIG GET failed. It holds passwords.
+	config    redisinfo.Info
+	configErr error
+	// refused has the server's answer for each needed command that it would not run. It is nil if
+	// there was no way to ask.
+	refused    map[string]refusal
+	refusedErr error
+	// logins has how the server treats a client with no password, and each member as a replica.
+	logins map[login]loginResult
+}
+
+type alias struct {
+	runID string
+	err   error
+}
+
+func (f *facts) gather(ctx context.Context) {
+	var wg sync.WaitGroup
+	for _, instance := range f.group.Instances {
+		s := &server{Instance: instance}
+		f.servers = append(f.servers, s)
+		if !s.Quarantined {
+			wg.Go(func() { s.gather(ctx, f.access) })
+		}
+	}
+	wg.Wait()
+
+	live := f.live()
+	for _, s := range live {
+		wg.Go(func() { s.tryLogins(ctx, f.access, live) })
+	}
+	if f.watched {
+		f.gatherAliases(ctx)
+	}
+	wg.Wait()
+}
+
+func (s *server) gather(ctx context.Context, access raftstore.Access) {
+	client := redislink.Client(s.Addr, access, 0, commandTimeout)
+	defer client.Close()
+	if s.earlier, s.err = redisinfo.Take(ctx, client); s.err != nil {
+		return
+	}
+	if s.config, s.configErr = client.ConfigGet(ctx, "*").Result(); s.configErr != nil {
+		s.config = nil
+	}
+	s.refused, s.refusedErr = askPermissions(ctx, client, s.Addr, access)
+	select {
+	case <-time.After(time.Until(s.earlier.At.Add(rateWindow))):
+	case <-ctx.Done():
+	}
+	s.Sample, s.err = redisinfo.Take(ctx, client)
+}
+
+func (f *facts) gatherAliases(ctx context.Context) {
+	addrs := map[string]bool{}
+	for _, s := range f.live() {
+		for _, addr := range append(s.listed(), s.announced()) {
+			if addr != "" && f.server(addr) == nil {
+				addrs[addr] = true
+			}
+		}
+	}
+	f.aliases = map[string]alias{}
+	var mu sync.Mutex
+	var wg sync.WaitGroup
+	for addr := range addrs {
+		wg.Go(func() {
+			client := redislink.Client(addr, f.access, 0, commandTimeout)
+			defer client.Close()
+			sample, err := redisinfo.Take(ctx, client)
+			mu.Lock()
+			defer mu.Unlock()
+			f.aliases[addr] = alias{runID: sample.Info["run_id"], err: err}
+		})
+	}
+	wg.Wait()
+}
+
+// live returns the members that answered.
+func (f *facts) live() []*server {
+	var live []*server
+	for _, s := range f.servers {
+		if s.err == nil && !s.Quarantined {
+			live = append(live, s)
+		}
+	}
+	return live
+}
+
+func (f *facts) server(addr string) *server {
+	for _, s := range f.servers {
+		if s.Addr == addr {
+			return s
+		}
+	}
+	return nil
+}
+
+// master returns nil if the master did not answer.
+func (f *facts) master() *server {
+	if s := f.server(f.group.Master); s != nil && s.err == nil && !s.Quarantined {
+		return s
+	}
+	return nil
+}
+
+func (f *facts) replicates(s *server) bool {
+	return len(f.servers) > 1 || s.isReplica() || s.Int("connected_slaves") > 0
+}
+
+// explain returns an error's text without secrets.
+func (f *facts) explain(err error) string { return redisinfo.Redact(err.Error(), f.access) }
+
+func (s *server) isReplica() bool { return s.Info["role"] == "slave" }
+
+// setting returns a setting that has "replica" in its name, and had "slave" before Redis 5.
+func (s *server) setting(name string) string {
+	if value, ok := s.config[name]; ok {
+		return value
+	}
+	return s.config[strings.Replace(name, "replica", "slave", 1)]
+}
+
+// listed returns the addresses under which the server lists its online replicas.
+func (s *server) listed() []string {
+	var addrs []string
+	for n := 0; s.Info["slave"+strconv.Itoa(n)] != ""; n++ {
+		if r := s.Sub("slave" + strconv.Itoa(n)); r["state"] == "online" && r.Int("port") != 0 {
+			addrs = append(addrs, net.JoinHostPort(r["ip"], r["port"]))
+		}
+	}
+	return addrs
+}
+
+// announced returns the address that the server is set to give its master, or "" if it is left to
+// the connection.
+func (s *server) announced() string {
+	host, port := s.setting("replica-announce-ip"), s.setting("replica-announce-port")
+	if port == "0" {
+		port = ""
+	}
+	if host == "" && port == "" {
+		return ""
+	}
+	if host == "" {
+		host, _, _ = net.SplitHostPort(s.Addr)
+	}
+	if port == "" {
+		port = s.Info["tcp_port"]
+	}
+	return net.JoinHostPort(host, port)
+}
+
+// isReply tells an error that a server sent from a failure to talk to it.
+func isReply(err error) bool {
+	var reply redis.Error
+	return errors.As(err, &reply)
+}
+
+func isProtected(err error) bool { return redis.HasErrorPrefix(err, "DENIED") }
+
+func isDenied(err error) bool { return redis.HasErrorPrefix(err, "NOPERM") }
+
+func isUnknown(err error) bool { return redis.HasErrorPrefix(err, "unknown command") }
+
+func isBadLogin(err error) bool {
+	return redis.IsAuthError(err) || redis.HasErrorPrefix(err, "AUTH ") || redis.HasErrorPrefix(err, "invalid password")
+}

@@ -1,0 +1,101 @@
+package doctor
+
+import (
+	"strconv"
+	"strings"
+
+	"regent/coordinator/api"
+	"regent/coordinator/internal/redisinfo"
+)
+
+func checkPersistence(e *exam, s *server) {
+	if s.config["save"] != "" || s.config["appendonly"] == "yes" {
+		return
+	}
+	const evidence = `save is "" and appendonly is no`
+	fix := e.set(s, "appendonly", "yes")
+	switch {
+	case s.isReplica():
+		if s.Info["slave_priority"] != "0" {
+			e.find(api.SeverityNote, s.Addr, fix, "%s, so once promoted it would come back empty from a restart", evidence)
+		}
+	case !e.replicates(s):
+		e.find(api.SeverityWarning, s.Addr, fix, "%s, so a restart loses all the data", evidence)
+	case s.config["repl-diskless-sync"] == "yes" && s.config.Int("repl-diskless-sync-delay") > 0:
+		e.find(api.SeverityWarning, s.Addr, fix,
+			"%s, so the master would restart empty, and unless a failover comes first its replicas would copy that after about %s s",
+			evidence, s.config["repl-diskless-sync-delay"])
+	default:
+		e.find(api.SeverityCritical, s.Addr, e.set(s, "appendonly", "yes", "repl-diskless-sync", "yes", "repl-diskless-sync-delay", "5"),
+			"%s, so the master would restart empty; with repl-diskless-sync %s and repl-diskless-sync-delay %s its replicas would copy that within a second, which a failover may not beat",
+			evidence, s.config["repl-diskless-sync"], s.config["repl-diskless-sync-delay"])
+	}
+}
+
+func checkSaves(e *exam, s *server) {
+	dir := "its data directory"
+	if s.config["dir"] != "" {
+		dir = strconv.Quote(s.config["dir"])
+	}
+	advice := " # first make sure that " + dir + " exists, is writable and has room, and that there is memory to fork"
+	if s.Info["rdb_last_bgsave_status"] == "err" {
+		effect := "a restart loses them"
+		if s.config["save"] != "" && s.config["stop-writes-on-bgsave-error"] == "yes" {
+			effect += ", and as a master it refuses writes"
+		}
+		e.find(api.SeverityCritical, s.Addr, e.cli(s.Addr, "BGSAVE")+advice,
+			"the last RDB save failed with %d changes unsaved: %s", s.Int("rdb_changes_since_last_save"), effect)
+	} else if e.meets(s, needsConfig) && overdue(s) {
+		e.find(api.SeverityWarning, s.Addr, "# on its host, see what holds up the child of process "+strconv.FormatInt(s.Int("process_id"), 10)+
+			" or the disk under "+dir+"; if you end that child, Redis saves again",
+			"save is %q, but the last RDB save was %d s ago and the current background job has run for %d s; a restart loses %d changes",
+			s.config["save"], s.Int("server_time_usec")/1e6-s.Int("rdb_last_save_time"), jobSeconds(s), s.Int("rdb_changes_since_last_save"))
+	}
+	if s.Info["aof_enabled"] == "1" && s.Info["aof_last_write_status"] == "err" {
+		e.find(api.SeverityCritical, s.Addr, e.cli(s.Addr, "BGREWRITEAOF")+advice,
+			"the last write to the append-only file failed: a restart loses what came since, and as a master it refuses writes")
+	} else if s.Info["aof_enabled"] == "1" && s.Info["aof_last_bgrewrite_status"] == "err" {
+		e.find(api.SeverityWarning, s.Addr, e.cli(s.Addr, "BGREWRITEAOF")+advice,
+			"the last rewrite of the append-only file failed, so the file is incomplete or will grow until the disk is full")
+	}
+	if stalled := s.Int("aof_delayed_fsync") - s.earlier.Int("aof_delayed_fsync"); stalled > 0 {
+		e.find(api.SeverityWarning, s.Addr, "# move "+dir+" to a faster disk, or take other load off this one",
+			"an fsync of the append-only file is more than 2 s overdue (aof_delayed_fsync is %d and rising), so writes stall and a power cut loses more than a second", s.Int("aof_delayed_fsync"))
+	}
+}
+
+// jobSeconds is how long the child process has run. Redis has one at a time, and starts a save that is
+// due as soon as it has none, so only a slow child can make a save late.
+func jobSeconds(s *server) int64 {
+	return max(s.Int("rdb_current_bgsave_time_sec"), s.Int("aof_current_rewrite_time_sec"))
+}
+
+// overdue reports whether a save rule is due and has been held up for much longer than saving takes.
+func overdue(s *server) bool {
+	const slowDisk = 10 * mib // a second
+	usual := max(3*s.Int("rdb_last_bgsave_time_sec"), 3*s.Int("aof_last_rewrite_time_sec"), 3+s.Int("used_memory")/slowDisk)
+	rule := strings.Fields(s.config["save"])
+	for ; len(rule) >= 2; rule = rule[2:] {
+		seconds, _ := strconv.ParseInt(rule[0], 10, 64)
+		changes, _ := strconv.ParseInt(rule[1], 10, 64)
+		if s.Int("rdb_changes_since_last_save") >= changes && jobSeconds(s) > seconds+usual {
+			return true
+		}
+	}
+	return false
+}
+
+func checkConfigFile(e *exam, s *server) {
+	const effect = "a restart undoes a role change, and may bring a deposed master back as a master"
+	if s.Info["cluster_enabled"] == "1" {
+		return
+	}
+	if file := s.Info["config_file"]; file == "" {
+		e.find(api.SeverityWarning, s.Addr, "# put its settings in a file that it may write to, and start it as: redis-server /etc/redis/redis.conf",
+			"the server was started without a config file, so %s", effect)
+	} else if answer := s.Cannot["config-rewrite"]; answer != "" {
+		e.find(api.SeverityWarning, s.Addr,
+			e.cli(s.Addr, "CONFIG", "REWRITE")+" # first let the server write to "+strconv.Quote(file)+" and its directory; in a container, mount the directory and not the file",
+			"CONFIG REWRITE failed (%s), so %s", redisinfo.Redact(answer, e.access), effect)
+	}
+}

@@ -1,0 +1,261 @@
+package verify
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+)
+
+// Two servers under writes are never read at quite the same moment, so a suspect is judged in one of
+// two ways.
+//
+// Readings that happen to be at the same offset settle it at once.
+//
+// Otherwise each round reads the replica between two readings of the master, after it has caught up
+// with the first. An aspect of the key (its type, its expiry, each part of its content) is cleared when
+// the replica agrees with either reading. It takes a strike when the master's two agree and the
+// replica's does not. A value that changes and changes back can earn a strike by chance, but at most
+// about half as often as it is cleared, so only a long run of strikes convicts.
+const (
+	maxSuspects = 256
+	strikesOut  = 20
+	maxRounds   = 60
+	// maxQuietRounds ends the rounds early for a key on which they have stopped making progress.
+	maxQuietRounds = 8
+	// maxAttempts bounds the tries at catching both servers at one offset.
+	maxAttempts = 400
+)
+
+const (
+	aspectKind = partCount + iota
+	aspectExpiry
+	aspectCount
+	cleared = -1
+)
+
+type suspect struct {
+	key     string
+	strikes [aspectCount]int8
+	// quiet counts the rounds since an aspect was last cleared or struck.
+	quiet int
+	// master is the latest reading of the master.
+	master *value
+	// big means that the key is more than one piece.
+	big bool
+}
+
+// recheck decides about keys that seemed to differ. A failure of the replica gives it up, and one of
+// the master is returned.
+func (r *run) recheck(ctx context.Context, replica *server, keys []string) error {
+	slices.Sort(keys)
+	for chunk := range slices.Chunk(slices.Compact(keys), maxSuspects) {
+		t := trial{run: r, replica: replica}
+		for _, key := range chunk {
+			t.open = append(t.open, &suspect{key: key})
+		}
+		if err := t.rounds(ctx); err != nil {
+			return err
+		}
+		if err := t.coincide(ctx); err != nil {
+			return err
+		}
+		if t.replicaErr != nil {
+			r.giveUp(replica, t.replicaErr)
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// trial is the recheck of some keys on one replica.
+type trial struct {
+	*run
+	replica    *server
+	replicaErr error
+	// open has the suspects that are in the rounds, and restless those that the rounds could not settle.
+	open, restless []*suspect
+}
+
+func keysOf(suspects []*suspect) []string {
+	keys := make([]string, len(suspects))
+	for i, s := range suspects {
+		keys[i] = s.key
+	}
+	return keys
+}
+
+func (t *trial) rounds(ctx context.Context) error {
+	before, err := t.master.inspect(ctx, keysOf(t.open))
+	if err != nil {
+		return err
+	}
+	for i, s := range t.open {
+		s.master = &before.values[i]
+	}
+	for round := 1; len(t.open) > 0; round++ {
+		keys := keysOf(t.open)
+		var copied snapshot
+		if t.replicaErr = t.replica.await(ctx, before.to); t.replicaErr == nil {
+			copied, t.replicaErr = t.replica.inspect(ctx, keys)
+		}
+		if t.replicaErr != nil {
+			return ctx.Err()
+		}
+		// An uneven pace keeps the rounds from falling into step with a writer.
+		if err := sleep(ctx, rand.N(min(time.Duration(round-1), 10)*200*time.Microsecond+1)); err != nil {
+			return err
+		}
+		after, err := t.master.inspect(ctx, keys)
+		if err != nil {
+			return err
+		}
+		var open []*suspect
+		for i, s := range t.open {
+			first, held, second := s.master, &copied.values[i], &after.values[i]
+			s.master, s.big = second, second.pieces > 1
+			switch {
+			case instant(before, copied) && t.settle(s, first, held):
+			case instant(after, copied) && t.settle(s, second, held):
+			case t.weigh(s, first, held, second):
+			case round == maxRounds || s.quiet == maxQuietRounds:
+				t.restless = append(t.restless, s)
+			default:
+				open = append(open, s)
+			}
+		}
+		t.open, before = open, after
+	}
+	return nil
+}
+
+// settle judges a suspect by two readings at one offset, and reports whether it could.
+func (t *trial) settle(s *suspect, master, held *value) bool {
+	if master.torn || held.torn {
+		return false
+	}
+	if kind := differ(master, held, t.replica.tolerance); kind != "" {
+		t.convict(s, kind, master, held)
+	}
+	return true
+}
+
+// weigh applies one round to a suspect, and reports whether that has decided it.
+func (t *trial) weigh(s *suspect, first, held, second *value) bool {
+	s.quiet++
+	if first.torn || held.torn || second.torn {
+		return false
+	}
+	tolerance := t.replica.tolerance
+	if differ(first, held, tolerance) == "" || differ(second, held, tolerance) == "" {
+		return true
+	}
+	agree := func(aspect int, a, b *value) bool {
+		switch {
+		case aspect == aspectKind:
+			return sameKind(a, b, tolerance)
+		case a.kind != b.kind:
+			return false
+		case aspect == aspectExpiry:
+			return sameExpiry(a, b, tolerance)
+		}
+		return a.parts[aspect] == b.parts[aspect]
+	}
+	undecided := false
+	for aspect := range aspectCount {
+		strikes := &s.strikes[aspect]
+		switch {
+		case *strikes == cleared:
+			continue
+		case agree(aspect, first, held) || agree(aspect, second, held):
+			*strikes, s.quiet = cleared, 0
+			continue
+		case agree(aspect, first, second) && (aspect == aspectKind || first.kind == held.kind):
+			*strikes, s.quiet = *strikes+1, 0
+		}
+		undecided = true
+		if *strikes == strikesOut {
+			kind := diffValue
+			switch aspect {
+			case aspectKind:
+				kind = kindDifference(second, held)
+			case aspectExpiry:
+				kind = diffTTL
+			}
+			t.convict(s, kind, second, held)
+			return true
+		}
+	}
+	return !undecided
+}
+
+// coincide reads restless keys on both servers at once, again and again, in the hope of catching them
+// at one offset. What that does not settle is recorded as unchecked.
+func (t *trial) coincide(ctx context.Context) error {
+	// Few keys at a time, because a server may let writes in while it works through a long pipeline.
+	const together = 16
+	var small []*suspect
+	for _, s := range t.restless {
+		if s.big {
+			t.unsettled(t.replica.addr, t.db, s.key)
+		} else {
+			small = append(small, s)
+		}
+	}
+	for open := range slices.Chunk(small, together) {
+		var err error
+		for attempt := 0; attempt < maxAttempts && len(open) > 0 && t.replicaErr == nil; attempt += burst {
+			if open, err = t.attempt(ctx, open); err != nil {
+				return err
+			}
+		}
+		if t.replicaErr != nil {
+			break
+		}
+		for _, s := range open {
+			t.unsettled(t.replica.addr, t.db, s.key)
+		}
+	}
+	return nil
+}
+
+// burst is how many readings each server gives in one attempt.
+const burst = 20
+
+// attempt returns the suspects that one burst of readings leaves open.
+func (t *trial) attempt(ctx context.Context, open []*suspect) ([]*suspect, error) {
+	keys := keysOf(open)
+	readings := func(s *server) ([]snapshot, error) {
+		shapes, err := s.survey(ctx, keys)
+		snaps := make([]snapshot, burst)
+		for i := 0; i < burst && err == nil; i++ {
+			snaps[i], err = s.read(ctx, keys, shapes, false)
+		}
+		return snaps, err
+	}
+	var copies []snapshot
+	var wg sync.WaitGroup
+	wg.Go(func() { copies, t.replicaErr = readings(t.replica) })
+	originals, err := readings(t.master)
+	wg.Wait()
+	if err != nil || t.replicaErr != nil {
+		return nil, err
+	}
+	var still []*suspect
+	for i, s := range open {
+		settled := slices.ContainsFunc(originals, func(original snapshot) bool {
+			return slices.ContainsFunc(copies, func(copied snapshot) bool {
+				return instant(original, copied) && t.settle(s, &original.values[i], &copied.values[i])
+			})
+		})
+		if !settled {
+			still = append(still, s)
+		}
+	}
+	return still, nil
+}
+
+func (t *trial) convict(s *suspect, kind string, master, held *value) {
+	t.differs(t.replica.addr, t.db, s.key, kind, describe(kind, master, held))
+}

@@ -1,0 +1,221 @@
+// Package verify compares the data of a master with that of its replicas, while all of them serve.
+//
+// A first pass reads each key once everywhere, at whatever point each server has reached. It can only
+// clear keys. Those that it does not clear are suspects, and recheck.go decides about them.
+package verify
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"regent/coordinator/api"
+	"regent/coordinator/internal/redisinfo"
+	"regent/raftstore"
+)
+
+const (
+	defaultRate      = 10_000
+	defaultTolerance = 2 * time.Second
+	// maxBatch is the most keys that are read together.
+	maxBatch = 1000
+)
+
+// run is one comparison.
+type run struct {
+	req    api.VerifyRequest
+	access raftstore.Access
+	// patience is how long a server may take to answer, and a replica to catch up.
+	patience time.Duration
+	batch    int
+
+	master *server
+	// replicas has those that are still being compared.
+	replicas []*server
+	db       int
+
+	findings
+	progress    func(api.VerifyProgress)
+	done, total int64
+}
+
+// Run compares a group's master with each of its replicas, and only reads. A replica that cannot be
+// compared is listed as unchecked; a master that cannot be read, or stops being one, is an error.
+// progress may be nil, and is called on the caller's goroutine.
+func Run(ctx context.Context, group *api.Group, access raftstore.Access, req api.VerifyRequest, progress func(api.VerifyProgress)) (api.VerifyReport, error) {
+	switch {
+	case req.Sample < 0:
+		return api.VerifyReport{}, api.Errorf(api.CodeInvalid, "sample is %d; give a number of keys, or 0 for all", req.Sample)
+	case req.TTLTolerance < 0:
+		return api.VerifyReport{}, api.Errorf(api.CodeInvalid, "ttl-tolerance is %s; give a positive time, or 0 for %s", req.TTLTolerance, defaultTolerance)
+	}
+	req.Rate = cmp.Or(req.Rate, defaultRate)
+	req.TTLTolerance = cmp.Or(req.TTLTolerance, api.Duration(defaultTolerance))
+	r := &run{
+		req: req, access: access, progress: progress, findings: newFindings(group),
+		patience: max(2*time.Duration(group.Settings.MaxLag), 2*time.Second), batch: maxBatch,
+	}
+	if req.Rate > 0 {
+		r.batch = min(max(req.Rate/10, 1), maxBatch)
+	}
+
+	began := time.Now()
+	r.master = r.newServer(group.Master)
+	defer r.master.close()
+	for _, instance := range group.Instances {
+		if instance.Quarantined {
+			r.skip(uncheckedReplica, instance.Addr, "it is quarantined")
+		} else if instance.Addr != group.Master {
+			replica := r.newServer(instance.Addr)
+			defer replica.close()
+			r.replicas = append(r.replicas, replica)
+		}
+	}
+	if len(group.Instances) < 2 {
+		r.skip(uncheckedReplica, "", "the group has no replica to compare")
+	}
+
+	err := r.compare(ctx)
+	switch {
+	case ctx.Err() != nil:
+		return api.VerifyReport{}, api.Errorf(api.CodeUnavailable, "the comparison was stopped after %d keys: %v", r.report.Keys, context.Cause(ctx))
+	case err != nil:
+		return api.VerifyReport{}, api.Errorf(api.CodeRedis, "cannot read the master %s: %s", group.Master, r.explain(err))
+	}
+	for _, replica := range r.replicas {
+		r.report.Replicas = append(r.report.Replicas, replica.addr)
+	}
+	r.report.Elapsed = api.Duration(time.Since(began).Round(time.Millisecond))
+	return r.finish(), nil
+}
+
+func (r *run) compare(ctx context.Context) error {
+	if err := r.census(ctx); err != nil {
+		return err
+	}
+	databases := r.databases()
+	for _, db := range databases {
+		r.total += r.expected(db)
+	}
+	r.advance(0)
+	for _, r.db = range databases {
+		if err := r.compareDatabase(ctx); err != nil {
+			return err
+		}
+	}
+	// Keys that matched prove little about a replica that has lost its link since.
+	if err := r.census(ctx); err != nil {
+		return err
+	}
+	r.count()
+	r.advance(r.total)
+	return nil
+}
+
+// census samples the master, and each replica once it has caught up with that sample.
+func (r *run) census(ctx context.Context) error {
+	if err := r.master.sample(ctx); err != nil {
+		return err
+	}
+	at, err := r.master.position(r.master.info.Info)
+	if err != nil {
+		return err
+	}
+	r.master.history = r.master.info.Info["master_replid"]
+	r.eachReplica(func(_ int, replica *server) error {
+		replica.history = r.master.history
+		if err := replica.await(ctx, at); err != nil {
+			return err
+		}
+		if err := replica.sample(ctx); err != nil {
+			return err
+		}
+		// Expiry travels as a time of day, so clocks that differ shift the time left by as much.
+		skew, blur, _ := redisinfo.Skew(replica.info, r.master.info)
+		replica.tolerance = (time.Duration(r.req.TTLTolerance) + skew.Abs() + blur).Milliseconds()
+		return nil
+	})
+	return nil
+}
+
+// databases returns the databases in which any server has a key.
+func (r *run) databases() []int {
+	found := map[int]bool{}
+	for _, s := range r.servers() {
+		for field := range s.info.Info {
+			var db int
+			if _, err := fmt.Sscanf(field, "db%d", &db); err == nil {
+				found[db] = true
+			}
+		}
+	}
+	return slices.Sorted(maps.Keys(found))
+}
+
+func (r *run) servers() []*server { return append([]*server{r.master}, r.replicas...) }
+
+// expected returns how many of the master's keys the scan of a database will visit.
+func (r *run) expected(db int) int64 {
+	if r.req.Sample > 0 && r.req.Match == "" {
+		return min(r.master.keys(db), r.req.Sample)
+	}
+	return r.master.keys(db)
+}
+
+func (r *run) advance(done int64) {
+	r.done = min(max(r.done, done), r.total)
+	if r.progress != nil {
+		r.progress(api.VerifyProgress{Done: r.done, Total: r.total})
+	}
+}
+
+// count records the size of each database, and says so where a sample has missed a proven difference.
+func (r *run) count() {
+	for _, db := range r.databases() {
+		for _, s := range r.servers() {
+			r.report.Counts = append(r.report.Counts, api.KeyCount{Instance: s.addr, DB: db, Keys: s.keys(db)})
+			level := s.info.Int("master_repl_offset") == r.master.info.Int("master_repl_offset")
+			if level && r.req.Match == "" && r.req.Sample > 0 && s.keys(db) != r.master.keys(db) {
+				r.skip(uncheckedCount, s.addr, "database %d has %d keys, and %d on the master at the same offset; verify without a sample to find them all",
+					db, s.keys(db), r.master.keys(db))
+			}
+		}
+	}
+}
+
+// eachReplica runs f for all replicas at once, and gives up those for which it fails.
+func (r *run) eachReplica(f func(int, *server) error) {
+	errs := make([]error, len(r.replicas))
+	var wg sync.WaitGroup
+	for i, replica := range r.replicas {
+		wg.Go(func() { errs[i] = f(i, replica) })
+	}
+	wg.Wait()
+	for i, replica := range slices.Clone(r.replicas) {
+		if errs[i] != nil {
+			r.giveUp(replica, errs[i])
+		}
+	}
+}
+
+func (r *run) giveUp(replica *server, err error) {
+	r.replicas = slices.DeleteFunc(slices.Clone(r.replicas), func(s *server) bool { return s == replica })
+	if r.report.Keys == 0 {
+		r.skip(uncheckedReplica, replica.addr, "%s", r.explain(err))
+	} else {
+		r.skip(uncheckedReplica, replica.addr, "given up after %d keys: %s", r.report.Keys, r.explain(err))
+	}
+}
+
+func (r *run) explain(err error) string {
+	text := redisinfo.Redact(err.Error(), r.access)
+	if errors.Is(err, errDenied) {
+		text += fmt.Sprintf("; allow it with ACL SETUSER %s '~*' +@read +select", cmp.Or(r.access.User, "default"))
+	}
+	return text
+}
