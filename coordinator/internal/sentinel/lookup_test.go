@@ -1,0 +1,158 @@
+package sentinel
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"regent/coordinator/api"
+	"regent/test/lab"
+)
+
+func TestUnreadableReplicasAreFlaggedForEveryClient(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	w := p.dial()
+	fit := w.Do("SENTINEL REPLICAS cache").Items[0].Fields()
+	if _, marked := fit["s-down-time"]; marked || fit["flags"] != "slave" || fit["ip"] != "::1" || fit["name"] != "[::1]:7002" {
+		t.Fatalf("a readable replica is %v", fit)
+	}
+	for _, why := range []string{"lagging", "syncing", "loading", "drained", "cut-off", "down", "quarantined"} {
+		g := cacheGroup()
+		g.Instances[1].Readable, g.Instances[1].Unreadable = false, why
+		p.Board.SetGroup(g)
+		if r := w.Do("SENTINEL SLAVES cache").Items[0].Fields(); r["flags"] != "s_down,slave" || r["s-down-time"] == "" {
+			t.Errorf("a replica that is %s is %v", why, r)
+		}
+	}
+	g := cacheGroup()
+	g.Instances[1].Unannounced = true
+	p.Board.SetGroup(g)
+	w.Expect("SENTINEL REPLICAS cache", "*[]")
+}
+
+func TestMasterFlagsFollowTheFailover(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	w := p.dial()
+	g := cacheGroup()
+	g.DownSince, g.Instances[0].State, g.Failover = time.Now(), "down", &api.Failover{Phase: "park"}
+	p.Board.SetGroup(g)
+	if got := w.Do("SENTINEL PRIMARY cache").Fields()["flags"]; got != "s_down,o_down,master,disconnected,failover_in_progress" {
+		t.Errorf("a failed master has the flags %s", got)
+	}
+	if got := w.Do("INFO sentinel").Text; !strings.Contains(got, "master0:name=cache,status=odown,address=127.0.0.1:7001,slaves=1,sentinels=2\r\n") {
+		t.Errorf("INFO is %s", got)
+	}
+	g = cacheGroup()
+	g.Failover = &api.Failover{Phase: "repoint", Epoch: g.Epoch}
+	p.Board.SetGroup(g)
+	if got := w.Do("SENTINEL PRIMARIES").Items[0].Fields()["flags"]; got != "master" {
+		t.Errorf("a new master has the flags %s", got)
+	}
+}
+
+func TestPeersAndQuorum(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	w := p.dial()
+	w.Expect("SENTINEL CKQUORUM cache", "+OK 2 usable Sentinels.")
+	p.Board.SetCluster(threeNodes(false))
+	w.Expect("SENTINEL CKQUORUM cache", "-NOQUORUM 1 usable Sentinels.")
+	peers := w.Do("SENTINEL SENTINELS cache").Items
+	if len(peers) != 1 || peers[0].Fields()["port"] != "8002" || peers[0].Fields()["flags"] != "s_down,sentinel,disconnected" {
+		t.Fatalf("got %v, want only n2, down", peers)
+	}
+}
+
+func TestOutOfTouchNodeClosesConnections(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	subscriber, idle := p.subscriber(), p.dial()
+	idle.Expect("PING", "+PONG")
+	p.Board.SetInTouchUntil(time.Time{})
+	subscriber.ExpectClosed()
+	idle.ExpectClosed()
+	p.dial().ExpectClosed()
+
+	p.Board.SetInTouchUntil(time.Now().Add(time.Hour))
+	p.dial().Expect("SENTINEL GET-PRIMARY-ADDR-BY-NAME cache", masterReply)
+}
+
+func expectOnlyCacheAnswered(t *testing.T, p *port, doubted string) {
+	t.Helper()
+	for _, query := range []string{"GET-MASTER-ADDR-BY-NAME", "MASTER", "REPLICAS", "SENTINELS"} {
+		w := p.dial()
+		w.Send("SENTINEL GET-MASTER-ADDR-BY-NAME cache\r\nSENTINEL " + query + " " + doubted + "\r\nPING\r\n")
+		expectNext(t, w, masterReply)
+		w.ExpectClosed()
+	}
+	w := p.dial()
+	if masters := w.Do("SENTINEL MASTERS").Items; len(masters) != 1 || masters[0].Fields()["name"] != "cache" {
+		t.Fatalf("got %v, want only cache", masters)
+	}
+	if info := w.Do("INFO").Text; strings.Contains(info, doubted) {
+		t.Fatalf("INFO names the master of %s: %s", doubted, info)
+	}
+}
+
+func expectSubscriberStays(t *testing.T, w *lab.Wire) {
+	lab.Consistently(t, 3*sweepEvery, "the subscriber stays", func() error {
+		w.Send("PING\r\n")
+		_, err := w.TryNext()
+		return err
+	})
+}
+
+func TestUnverifiedGroupLeavesThePortToTheOthers(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	subscriber := p.subscriber()
+	restored := cacheGroup()
+	restored.Name, restored.Unverified = "restored", true
+	p.Board.SetGroup(restored)
+	expectOnlyCacheAnswered(t, p, "restored")
+	expectSubscriberStays(t, subscriber)
+}
+
+func TestOutOfTouchNodeAnswersWhatItVouchesFor(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	subscriber := p.subscriber()
+	vouched, doubted := cacheGroup(), cacheGroup()
+	vouched.VouchedUntil, doubted.Name = time.Now().Add(time.Hour), "doubted"
+	p.Board.SetGroup(vouched)
+	p.Board.SetGroup(doubted)
+	p.Board.SetInTouchUntil(time.Time{})
+	subscriber.ExpectClosed()
+	expectOnlyCacheAnswered(t, p, "doubted")
+	expectOnlyCacheAnswered(t, p, "never-heard-of")
+	expectSubscriberStays(t, p.subscriber())
+}
+
+func TestLongPipelineIsAnsweredInOrder(t *testing.T) {
+	t.Parallel()
+	w := start(t, Options{}).dial()
+	var pipeline strings.Builder
+	for i := range 3000 {
+		pipeline.WriteString(lab.Encode("PING", fmt.Sprint(i)) + "\r\nSENTINEL get-master-addr-by-name cache\n")
+	}
+	go w.Send(pipeline.String())
+	for i := range 3000 {
+		expectNext(t, w, fmt.Sprint("$", i))
+		expectNext(t, w, masterReply)
+	}
+}
+
+func BenchmarkLookup(b *testing.B) {
+	s := &server{Options: withCache(b, Options{}), commands: commands()}
+	socket := &recorder{Conn: start(b, Options{}).dial()}
+	c := newConn(b.Context(), s, socket)
+	request := []byte(lab.Encode("SENTINEL", "get-master-addr-by-name", "cache"))
+	b.ReportAllocs()
+	for b.Loop() {
+		socket.written.Reset()
+		c.runAll(request)
+	}
+}
