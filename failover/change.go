@@ -10,12 +10,13 @@ type Change struct {
 	// Wanted is the member that an operator asked for.
 	Wanted string `json:"wanted,omitempty"`
 	Forced bool   `json:"forced,omitempty"`
-	// Donor is the freshest member, from which To is catching up. Donated limits that to one attempt
-	// when the donor could itself be the master.
+	// Donor is the member from which To catches up: the master in a switchover, and otherwise the
+	// freshest. Donated limits the latter to one attempt when the donor could itself be the master.
 	Donor   string `json:"donor,omitempty"`
 	Donated bool   `json:"donated,omitempty"`
-	// ToRun is the run id that To had when it was chosen.
-	ToRun string `json:"to_run,omitempty"`
+	// ToRun and DonorRun are the run ids that To and Donor had when they were chosen.
+	ToRun    string `json:"to_run,omitempty"`
+	DonorRun string `json:"donor_run,omitempty"`
 	// Lossy means that To lacks writes which an absent member may hold.
 	Lossy bool `json:"lossy,omitempty"`
 }
@@ -32,6 +33,20 @@ const (
 	phaseHandover Phase = "handover"
 	phasePromote  Phase = "promote"
 	phaseRepoint  Phase = "repoint"
+)
+
+const (
+	causeCrash         = "crash"
+	causeTimeout       = "timeout"
+	causeLostHistory   = "lost-history"
+	causeRestart       = "restart"
+	causeNoMaster      = "no-master"
+	causeCannotPersist = "cannot-persist"
+	causeManual        = "manual"
+	causeOutside       = "outside"
+
+	outcomeDone    = "done"
+	outcomeAborted = "aborted"
 )
 
 // Record is the account of one Change that history keeps.

@@ -78,7 +78,9 @@ type Member struct {
 	BootsAsMaster bool `json:"boots_as_master,omitempty"`
 	// Demoted holds while the member may still have the clients or the write pause of a master.
 	Demoted bool `json:"demoted,omitempty"`
-	// Unverified marks a member known only from a backup, which may since have become the master.
+	// Unsaved holds from a master's promotion until its config file has been rewritten, or that refused.
+	Unsaved bool `json:"unsaved,omitempty"`
+	// Unverified marks a member known only from a file or a backup, which may be the real master.
 	Unverified bool `json:"unverified,omitempty"`
 	// Guarded means that min-replicas-to-write was set on the member for min-acks.
 	Guarded bool `json:"guarded,omitempty"`
@@ -92,7 +94,8 @@ type Link struct {
 	Parent string `json:"parent,omitempty"`
 	// Fork is the last offset that the id shares with its parent.
 	Fork int64 `json:"fork"`
-	// Rebased means that offsets began anew, as after a start from an append-only file.
+	// Rebased means that offsets cannot be compared with the parent's, as after a start from an
+	// append-only file or once the backlog has been dropped.
 	Rebased bool `json:"rebased,omitempty"`
 	// Lossy means that a restart, not a failover, dropped what the parent held beyond Fork.
 	Lossy bool `json:"lossy,omitempty"`
@@ -103,7 +106,7 @@ type Link struct {
 func NewGroup(name string, settings Settings, seeds ...string) Group {
 	g := Group{Name: name, Settings: settings, Epoch: 1, Master: seeds[0]}
 	for _, addr := range seeds {
-		g.enrol(addr)
+		g.enrol(addr).Unverified = true
 	}
 	return g
 }

@@ -1,0 +1,277 @@
+package failover
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+)
+
+// Assessment is one node's description of a group.
+type Assessment struct {
+	// State is unknown, healthy, degraded, down or failing-over.
+	State string
+	// Diagnoses has the worst first.
+	Diagnoses []Diagnosis
+	// Instances has the master first.
+	Instances []Instance
+	// Agreed of the Quorum needed find the master down. ObjectivelyDown also holds for a proven crash.
+	Quorum, Agreed  int
+	ObjectivelyDown bool
+	// VouchedUntil is how long the node's own samples show that the master on record is still the master.
+	VouchedUntil time.Time
+}
+
+// Instance is one node's description of a member.
+type Instance struct {
+	Member
+	// Sample is the last one taken, however old, or nil.
+	Sample *Sample
+	// State is ok, unknown, unreachable, down, denied, busy, loading, syncing, parked, link-down, stray or
+	// quarantined. Detail explains it.
+	State, Detail string
+	// Following is the member that it follows, or else the address as it reports it.
+	Following string
+	LagBytes  int64
+	Lag       time.Duration
+	// Unreadable is why a replica is not fit to read from, or "".
+	Unreadable                                string
+	Promotable                                bool
+	LastReply, LastInfo, RoleSince, DownSince time.Time
+}
+
+// vouchFor is how long a sample speaks for a server's role.
+const vouchFor = time.Second
+
+// Assess describes the group as this node sees it. It must be called after each review, since the
+// readable set moves on with it.
+func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
+	d := w.consider(c, false, now)
+	a := Assessment{State: "unknown", Quorum: d.quorum()}
+	var f finding
+	if d.g.Tip != "" {
+		f = d.judge()
+	}
+	down, refused := d.votes()
+	a.Agreed, a.ObjectivelyDown = down, down >= a.Quorum && f.sample == nil
+	if f.cause == causeCrash {
+		a.Agreed, a.ObjectivelyDown = max(down, refused), true
+	}
+
+	a.Instances = append(a.Instances, d.describe(d.g.member(d.g.Master)))
+	for _, m := range d.replicas() {
+		d.judgeFreshness(m, f.sample)
+		a.Instances = append(a.Instances, d.describe(m))
+	}
+	if d.g.Tip == "" {
+		_, why := d.evidentMaster()
+		a.Diagnoses = []Diagnosis{cmp.Or(why, d.diagnosis(groupNotSeen, "", "the group's roles are being read"))}
+		return a
+	}
+	a.Diagnoses = slices.Concat(d.diagnoseMaster(f, a), d.diagnoseInstances(a.Instances, f), d.diagnoseGroup(a.Instances, f))
+	slices.SortStableFunc(a.Diagnoses, func(x, y Diagnosis) int {
+		order := []string{critical, warning, note}
+		return slices.Index(order, x.Severity) - slices.Index(order, y.Severity)
+	})
+	a.State = d.state(f, a)
+	a.VouchedUntil = d.vouchedUntil(f)
+	return a
+}
+
+func (d *decision) state(f finding, a Assessment) string {
+	c := d.g.Change
+	switch {
+	case c != nil && c.Phase == phasePark && c.Detail != "":
+		return "down"
+	case c != nil && c.Phase != phaseRepoint:
+		return "failing-over"
+	case f.sample == nil && severityOf(f.diagnosis) == critical:
+		return "down"
+	case c != nil || f.sample == nil || f.diagnosis != "":
+		return "degraded"
+	}
+	for _, in := range a.Instances {
+		if in.State != "ok" || !in.Proven || in.Unreadable != "" && in.Unreadable != unfitDrained {
+			return "degraded"
+		}
+	}
+	return "healthy"
+}
+
+// vouchedUntil asks the replicas themselves, since a master that is cut off goes on listing one that
+// has been promoted.
+func (d *decision) vouchedUntil(f finding) time.Time {
+	if f.sample == nil {
+		return time.Time{}
+	}
+	oldest := d.w.of(d.g.Master).sampledAt
+	for _, m := range d.replicas() {
+		if !d.g.direct(m) {
+			continue
+		}
+		if s := d.sample(m.Addr); s == nil || !d.follows(s, d.g.Master) {
+			return time.Time{}
+		}
+		if at := d.w.of(m.Addr).sampledAt; at.Before(oldest) {
+			oldest = at
+		}
+	}
+	return oldest.Add(vouchFor)
+}
+
+func (d *decision) describe(m *Member) Instance {
+	o, s := d.w.of(m.Addr), d.sample(m.Addr)
+	in := Instance{
+		Member: *m, Sample: o.sample,
+		LastReply: o.repliedAt, LastInfo: o.sampledAt, RoleSince: o.roleSince, DownSince: d.w.downSince(o, d.now),
+	}
+	in.State, in.Detail = d.condition(m, s)
+	if o.sample != nil && !o.sample.Master {
+		in.Following = o.sample.Following
+		if up := d.followed(o.sample); up != nil {
+			in.Following = up.Addr
+		}
+		in.Proven = proven(m, o.sample)
+	}
+	if m.Addr == d.g.Master {
+		// It has no standing as a replica to carry into a later demotion.
+		o.freshness = freshness{}
+		return in
+	}
+	in.LagBytes, in.Lag, in.Unreadable = o.lagBytes, o.lagTime, o.unfit
+	if m.Drained {
+		in.Unreadable = unfitDrained
+	}
+	if s != nil && m.Quarantine == "" && m.Cannot[TaskReplicate] == "" {
+		f := field{g: d.g, mark: d.w.mark(d.g)}
+		in.Promotable = f.unfit(&entrant{Member: m, position: d.g.position(s), sample: s, proven: proven(m, s)}) == ""
+	}
+	return in
+}
+
+func (d *decision) condition(m *Member, s *Sample) (state, detail string) {
+	o := d.w.of(m.Addr)
+	switch {
+	case !d.w.downSince(o, d.now).IsZero():
+		return "down", cmp.Or(o.detail, "no answer for "+d.g.Settings.DownAfter.String())
+	case !o.silentSince.IsZero():
+		return "unreachable", o.detail
+	case o.status == Denied:
+		return "denied", o.detail
+	case o.status == Busy:
+		return "busy", "it is stuck in a script"
+	case m.Quarantine != "":
+		return "quarantined", m.Quarantine
+	case s == nil:
+		return "unknown", "it has not been read yet"
+	case s.Loading:
+		return "loading", "it is loading its data"
+	case s.parked():
+		return "parked", "it is parked, and receives nothing"
+	case m.Addr == d.g.Master && s.Master:
+		return "ok", ""
+	case s.Master:
+		return "stray", "it claims to be a master"
+	case m.Addr == d.g.Master || !d.follows(s, d.g.upstreamOf(m)):
+		return "stray", "it follows " + s.Following
+	case s.Syncing || o.unfit == unfitSyncing:
+		return "syncing", "it is in a full resync"
+	case !s.LinkUp:
+		return "link-down", "its link to " + d.g.upstreamOf(m) + " is down; check masterauth and the network between them"
+	}
+	return "ok", ""
+}
+
+func (d *decision) diagnoseMaster(f finding, a Assessment) []Diagnosis {
+	var list []Diagnosis
+	c := d.g.Change
+	if c != nil && c.Phase != phasePromote && c.Detail != "" {
+		list = append(list, d.diagnosis(failoverBlocked, "", "%s", c.Detail))
+	}
+	switch {
+	case c != nil && c.Phase != phaseRepoint && f.diagnosis == noMaster:
+	case f.diagnosis != "":
+		list = append(list, d.diagnosis(f.diagnosis, d.g.Master, "%s", f.reason))
+	case f.sample != nil && a.Agreed >= a.Quorum:
+		list = append(list, d.diagnosis(masterStillServing, d.g.Master, "a quorum of nodes cannot reach the master, but it still answers this one; holding"))
+	}
+	return list
+}
+
+func (d *decision) diagnoseInstances(instances []Instance, f finding) []Diagnosis {
+	var list []Diagnosis
+	add := func(name string, in Instance, format string, args ...any) {
+		list = append(list, d.diagnosis(name, in.Addr, format, args...))
+	}
+	settled := f.sample != nil && d.g.Change == nil
+	for _, in := range instances {
+		for _, task := range slices.Sorted(maps.Keys(in.Cannot)) {
+			add(commandRefused, in, "%s", refusalMessage(in.Addr, task, in.Cannot[task]))
+		}
+		switch {
+		case in.Addr == d.g.Master:
+		case in.State == "down":
+			add(replicaDown, in, "%s is down: %s", in.Addr, in.Detail)
+		case in.State == "denied":
+			add(accessDenied, in, "%s is alive but will not serve this node: %s", in.Addr, in.Detail)
+		case in.State == "quarantined":
+			add(quarantined, in, "%s is left alone: %s. To overwrite it: regent instance adopt %s %s", in.Addr, in.Detail, d.g.Name, in.Addr)
+		case !settled:
+		case d.w.of(in.Addr).looping(d.now):
+			add(resyncLoop, in, "%s keeps starting full resyncs; %s", in.Addr, d.loopCause(in.Sample, f.sample))
+		case in.State == "syncing" || in.State == "loading":
+			add(replicaSyncing, in, "%s: %s", in.Addr, in.Detail)
+		case in.State == "parked" && !d.g.Paused:
+			add(replicaSyncing, in, "%s is parked until its upstream is ready and parallel-syncs allows its resync", in.Addr)
+		case in.State == "stray" || in.State == "parked":
+			add(replicaStray, in, "%s should follow %s, but %s", in.Addr, d.g.upstreamOf(&in.Member), in.Detail)
+		case in.State == "link-down":
+			add(replicaLinkDown, in, "%s: %s", in.Addr, in.Detail)
+		case in.State == "ok" && in.Unreadable == unfitCutOff:
+			add(replicaLinkDown, in, "%s reports its link as up, but nothing passes between it and the master", in.Addr)
+		case in.Unreadable == unfitLagging:
+			add(replicaLagging, in, "%s has fallen behind by more than max-lag or max-lag-bytes", in.Addr)
+		}
+	}
+	return list
+}
+
+func (d *decision) loopCause(replica, master *Sample) string {
+	if replica != nil && compareVersions(replica.Version, master.Version) < 0 {
+		return "it runs " + replica.Version + ", which may be unable to read a snapshot from " + master.Version
+	}
+	return "most likely the master's client-output-buffer-limit for replicas is too small for the writes made during one, " +
+		"or repl-timeout too short. For the figures: regent doctor " + d.g.Name
+}
+
+func (d *decision) diagnoseGroup(instances []Instance, f finding) []Diagnosis {
+	var list []Diagnosis
+	add := func(name, format string, args ...any) { list = append(list, d.diagnosis(name, "", format, args...)) }
+	promotable, confirming, unknown := 0, 0, false
+	for _, in := range instances[1:] {
+		unknown = unknown || in.State == "unknown"
+		if in.Promotable {
+			promotable++
+		}
+		if in.State == "ok" && in.Upstream == "" && in.Unreadable != unfitCutOff {
+			confirming++
+		}
+	}
+	if settled := d.g.Change == nil && !unknown; settled && promotable == 0 {
+		add(noCandidate, "no replica could be promoted if the master failed")
+	} else if acks := d.g.Settings.MinAcks; settled && f.sample != nil && confirming < acks {
+		add(tooFewReplicas, "min-acks is %d, but %d direct replicas can confirm writes, so the master refuses them", acks, confirming)
+	}
+	if d.Voters > 0 && d.quorum() > d.Voters {
+		add(quorumTooHigh, "the quorum is %d but the cluster has %d voters, so the master can never be found down", d.quorum(), d.Voters)
+	}
+	if d.SentinelMaster != "" && d.g.Paused {
+		add(sentinelActive, "a Sentinel manages this group; stop it before you resume the group")
+	} else if d.SentinelMaster != "" {
+		add(sentinelActive, "a Sentinel also manages this group, and the two will undo each other's failovers; stop it, or: regent group pause %s", d.g.Name)
+	}
+	if d.g.Paused {
+		add(paused, "the group is watched but never changed automatically; to end that: regent group resume %s", d.g.Name)
+	}
+	return list
+}

@@ -1,0 +1,270 @@
+package failover
+
+import (
+	"fmt"
+	"net"
+	"reflect"
+	"time"
+)
+
+// Circumstances is what a decision needs to know beyond the node's own observations.
+type Circumstances struct {
+	// Voters is the number of Raft voters, and Verdicts are those of the other voters.
+	Voters   int
+	Verdicts []Verdict
+	// Owner returns the other group that has the given run id or address on record, or "".
+	Owner func(key string) string
+	// SentinelMaster is the master that Sentinels managing the group announce, or "".
+	SentinelMaster string
+}
+
+// Plan is what the leader must do next.
+type Plan struct {
+	// Next, if set, must be committed with Events and Records. Nothing is done on its strength before
+	// that: the Jobs of such a plan only read, and the next decision acts.
+	Next    *Group
+	Events  []Event
+	Records []Record
+	Jobs    []Job
+	// Wake, if set, is when to decide again even if nothing has been observed.
+	Wake time.Time
+}
+
+// decision is one pass over the evidence. It edits its own copy of the group.
+type decision struct {
+	Circumstances
+	w   *Watcher
+	g   *Group
+	now time.Time
+	// acting is false while the pass only describes the group, which any node may do.
+	acting bool
+	plan   Plan
+	// prospects are the addresses being probed that are not members.
+	prospects map[string]bool
+}
+
+func (w *Watcher) consider(c Circumstances, acting bool, now time.Time) *decision {
+	w.checkStall(now)
+	g := w.g.Clone()
+	return &decision{Circumstances: c, w: w, g: &g, now: now, acting: acting, prospects: map[string]bool{}}
+}
+
+// Decide returns the leader's next steps. It is to be called again after the plan's commit, whenever
+// Observe or Probes asks for a review, when a verdict arrives, and at Plan.Wake.
+func (w *Watcher) Decide(c Circumstances, now time.Time) Plan {
+	d := w.consider(c, true, now)
+	w.eager = false
+	d.plan.Events, w.news = w.news, nil
+	if d.g.Tip == "" {
+		d.learn()
+	} else {
+		d.identify()
+		d.advance()
+	}
+	w.prune(d.prospects)
+	return d.conclude()
+}
+
+func (d *decision) advance() {
+	var phase Phase
+	if d.g.Change != nil {
+		phase = d.g.Change.Phase
+	}
+	switch phase {
+	case phasePark:
+		d.park()
+	case phaseCatchUp:
+		d.catchUp()
+	case phasePrepare:
+		d.prepare()
+	case phaseHandover:
+		d.handover()
+	case phasePromote:
+		d.promote()
+	default:
+		d.supervise()
+	}
+}
+
+func (d *decision) conclude() Plan {
+	plan := d.plan
+	if len(plan.Events) > 0 || !reflect.DeepEqual(d.g, &d.w.g) {
+		plan.Next = d.g
+	}
+	plan.Jobs = nil
+	// A job with commands also samples, so it takes the place of a probe of the same instance.
+	for _, commanding := range []bool{true, false} {
+		for _, job := range d.plan.Jobs {
+			if commanding != (job.RunID != "") || commanding && plan.Next != nil || d.w.of(job.Addr).busy {
+				continue
+			}
+			plan.Jobs = append(plan.Jobs, d.w.issue(job, d.now))
+		}
+	}
+	return plan
+}
+
+// retryInterval spaces out commands that the server refuses, and fencing that cannot be proven.
+const retryInterval = 500 * time.Millisecond
+
+// send queues commands for the process last sampled at addr, and commits news once they are done.
+func (d *decision) send(addr string, c Commands, news ...Event) {
+	job := Job{Addr: addr, Commands: c}
+	job.RunID = d.w.of(addr).sample.RunID
+	if len(news) > 0 {
+		job.news = news[0]
+	}
+	d.queue(job)
+}
+
+func (d *decision) queue(job Job) {
+	if !d.acting {
+		return
+	}
+	if retry := d.w.of(job.Addr).failedAt.Add(retryInterval); d.now.Before(retry) {
+		d.wakeAt(retry)
+		return
+	}
+	job.Info, job.Thorough = true, true
+	d.w.eager = true
+	d.plan.Jobs = append(d.plan.Jobs, job)
+}
+
+// poll samples addr for a wait that began at since: back to back at first, then ever more slowly.
+func (d *decision) poll(addr string, since time.Time) {
+	o := d.w.of(addr)
+	if next := o.asked.Add(min(d.now.Sub(since)/4, keenInterval)); o.asked.Before(since) || !d.now.Before(next) {
+		d.queue(Job{Addr: addr})
+	} else if d.acting {
+		d.w.eager = true
+		d.wakeAt(next)
+	}
+}
+
+func (d *decision) wakeAt(t time.Time) {
+	if t.After(d.now) && (d.plan.Wake.IsZero() || t.Before(d.plan.Wake)) {
+		d.plan.Wake = t
+	}
+}
+
+// elapsed reports whether limit has passed since a given time, and asks to be woken when it has.
+func (d *decision) elapsed(since time.Time, limit time.Duration) bool {
+	d.wakeAt(since.Add(limit))
+	return d.now.Sub(since) >= limit
+}
+
+// sample returns the latest sample of addr if it may be relied on, or nil. The leader relies only on
+// what it read behind its fence, with no command under way that could have outdated it.
+func (d *decision) sample(addr string) *Sample {
+	o := d.w.of(addr)
+	switch {
+	case o.sample == nil || o.status != Answered || d.gone(addr):
+		return nil
+	case d.acting && (!o.fenced || o.busy && o.job.RunID != ""):
+		return nil
+	case !o.fenced && o.sampledAt.Before(d.w.epochSince):
+		return nil
+	}
+	return o.sample
+}
+
+// gone reports whether there is no point in waiting for addr.
+func (d *decision) gone(addr string) bool {
+	o := d.w.of(addr)
+	stuck := !o.busySince.IsZero() && d.now.Sub(o.busySince) >= d.g.Settings.DownAfter
+	return o.status == Refused || o.status == Denied || stuck || !d.w.downSince(o, d.now).IsZero()
+}
+
+// fresh returns a sample of addr that was asked for no earlier than since. Failing that it asks for
+// one, and pending says whether one is worth waiting for.
+func (d *decision) fresh(addr string, since time.Time) (s *Sample, pending bool) {
+	o := d.w.of(addr)
+	if s := d.sample(addr); s != nil && !o.sampledAt.Before(since) {
+		return s, false
+	}
+	if d.gone(addr) {
+		return nil, false
+	}
+	if o.status == Answered || o.asked.Before(since) || o.nudged {
+		d.queue(Job{Addr: addr})
+	} else if d.acting {
+		d.w.eager = true
+	}
+	if sent := d.w.unanswered(o); !sent.IsZero() {
+		d.wakeAt(sent.Add(d.g.Settings.DownAfter))
+	}
+	return nil, true
+}
+
+// replicas returns the members other than the master.
+func (d *decision) replicas() []*Member {
+	var members []*Member
+	for i := range d.g.Members {
+		if m := &d.g.Members[i]; m.Addr != d.g.Master {
+			members = append(members, m)
+		}
+	}
+	return members
+}
+
+// anyPending asks for fresh samples of the replicas, and reports whether some are still to come.
+func (d *decision) anyPending(since time.Time) bool {
+	waiting := false
+	for _, m := range d.replicas() {
+		_, pending := d.fresh(m.Addr, since)
+		waiting = waiting || pending && m.Quarantine == ""
+	}
+	return waiting
+}
+
+// memberAt returns the member that an address stands for, or nil.
+func (d *decision) memberAt(addr string) *Member {
+	if m := d.g.member(addr); m != nil || addr == "" {
+		return m
+	}
+	var alias *Sample
+	if o := d.w.seen[addr]; o != nil && o.status == Answered {
+		alias = o.sample
+	}
+	for i := range d.g.Members {
+		s := d.w.of(d.g.Members[i].Addr).sample
+		if s != nil && (s.Remote == addr || alias != nil && alias.RunID == s.RunID) {
+			return &d.g.Members[i]
+		}
+	}
+	return nil
+}
+
+// followed returns the member that the replica s follows, or nil. It may know the master by a name that
+// means nothing here, which a live link on the master's port and id gives away.
+func (d *decision) followed(s *Sample) *Member {
+	if m := d.memberAt(s.Following); m != nil || !s.LinkUp || s.ReplID != d.g.Tip {
+		return m
+	}
+	_, port, _ := net.SplitHostPort(s.Following)
+	if _, masterPort, _ := net.SplitHostPort(d.g.Master); port == masterPort {
+		return d.g.member(d.g.Master)
+	}
+	return nil
+}
+
+// follows reports whether the replica s follows the member at addr.
+func (d *decision) follows(s *Sample, addr string) bool {
+	m := d.followed(s)
+	return m != nil && m.Addr == addr
+}
+
+// proven reports whether s comes from a process that has been seen caught up.
+func proven(m *Member, s *Sample) bool { return m.Proven && m.RunID == s.RunID }
+
+func (d *decision) event(kind, instance, format string, args ...any) Event {
+	master := d.g.Master
+	if d.g.Change != nil {
+		master = d.g.Change.From
+	}
+	return Event{Type: kind, Instance: instance, Master: master, Message: fmt.Sprintf(format, args...)}
+}
+
+func (d *decision) emit(kind, instance, format string, args ...any) {
+	d.plan.Events = append(d.plan.Events, d.event(kind, instance, format, args...))
+}

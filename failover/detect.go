@@ -1,0 +1,192 @@
+package failover
+
+import (
+	"fmt"
+	"time"
+)
+
+// finding is what the evidence says about the master.
+type finding struct {
+	// cause is set when a failover should begin, for the given reason.
+	cause, reason string
+	// diagnosis names the condition, which may also be why none begins.
+	diagnosis string
+	// sample is set when the master is serving as the process on record.
+	sample *Sample
+}
+
+const (
+	// pingPeriod is a little over the time between a master's pings to its replicas, which is all that
+	// moves their offsets in an idle group.
+	pingPeriod = 11 * time.Second
+	// ringGrace lets Redis's own FAILOVER pass through the moment in which both sides are replicas.
+	ringGrace = 500 * time.Millisecond
+)
+
+func (d *decision) judge() finding {
+	addr := d.g.Master
+	m, o := d.g.member(addr), d.w.of(addr)
+	switch {
+	case d.w.Verdict(d.now) != Verdict{}:
+		return d.judgeSilence()
+	case o.status == Denied:
+		return finding{diagnosis: accessDenied, reason: "the master is alive but will not serve this node: " + o.detail}
+	case o.status == Busy:
+		return finding{diagnosis: masterBusy, reason: fmt.Sprintf("the master is stuck in a script, and counts as down after %s of it", busyGrace*d.g.Settings.DownAfter)}
+	}
+	s, _ := d.fresh(addr, time.Time{})
+	switch {
+	case s == nil:
+		return finding{}
+	case m.Quarantine != "":
+		return finding{cause: causeLostHistory, diagnosis: masterRestarted, reason: "another server has the master's address: " + m.Quarantine}
+	case !d.intact(m, s):
+		return d.judgeRestart(s)
+	case !s.Master:
+		return d.judgeNoMaster(s)
+	case s.Loading:
+		return finding{diagnosis: masterLoading, reason: "the master is loading its data"}
+	case !o.cannotPersistSince.IsZero():
+		f := finding{sample: s, diagnosis: cannotPersist, reason: "the master cannot write to its disk, and refuses writes"}
+		if d.elapsed(o.cannotPersistSince, d.g.Settings.DownAfter) {
+			f.cause = causeCannotPersist
+		}
+		return f
+	}
+	return finding{sample: s}
+}
+
+// intact reports whether s is the process on record, with the data that it had. A master that only
+// dropped or created its backlog has a new id and no previous one.
+func (d *decision) intact(m *Member, s *Sample) bool {
+	return proven(m, s) && (s.Loading || s.Master && s.PrevID == "" || d.g.position(s).reaches(d.w.mark(d.g)))
+}
+
+func (d *decision) judgeNoMaster(s *Sample) finding {
+	f := finding{cause: causeNoMaster, diagnosis: noMaster, reason: "the master follows " + s.Following}
+	if s.parked() {
+		f.reason = "the master was left parked"
+	} else if up := d.followed(s); up != nil {
+		since := d.w.of(d.g.Master).followingSince
+		other, pending := d.fresh(up.Addr, since)
+		if pending || other != nil && !other.Master && !d.elapsed(since, ringGrace) {
+			d.poll(up.Addr, since)
+			f.cause = ""
+		}
+	}
+	return f
+}
+
+// quorum returns how many voters must agree.
+func (d *decision) quorum() int {
+	if d.g.Settings.Quorum > 0 {
+		return d.g.Settings.Quorum
+	}
+	return d.Voters/2 + 1
+}
+
+// votes counts the verdicts on the present master, this node's included.
+func (d *decision) votes() (down, refused int) {
+	for _, v := range append([]Verdict{d.w.Verdict(d.now)}, d.Verdicts...) {
+		if v.Epoch == d.g.Epoch && v.Down {
+			down++
+		}
+		if v.Epoch == d.g.Epoch && v.Refused {
+			refused++
+		}
+	}
+	return down, refused
+}
+
+// judgeSilence weighs a master that does not answer this node. A leader that still gets answers never
+// comes here, whatever the others find: it is itself a witness that the master serves.
+func (d *decision) judgeSilence() finding {
+	o := d.w.of(d.g.Master)
+	since := d.w.unanswered(o)
+	down, refused := d.votes()
+	crashed := o.status == Refused && refused >= d.quorum()
+	if o.status == Refused && d.g.Settings.FastFailover {
+		// The replicas are asked without waiting for the quorum, so that both answers arrive together.
+		if gone := d.crashProven(since); gone && crashed {
+			return finding{cause: causeCrash, diagnosis: masterDown,
+				reason: fmt.Sprintf("%d of %d nodes are refused by the master, and no replica has its link up", refused, d.Voters)}
+		}
+	}
+	if d.w.downSince(o, d.now).IsZero() {
+		d.wakeAt(since.Add(d.g.Settings.DownAfter))
+		return finding{diagnosis: masterUnreachable, reason: fmt.Sprintf("the master refuses connections, and has %s to come back", d.g.Settings.DownAfter)}
+	}
+	if down < d.quorum() {
+		return finding{diagnosis: masterUnreachable, reason: fmt.Sprintf("this node gets no answer from the master, but fewer than %d nodes agree", d.quorum())}
+	}
+	if witness := d.witness(since); witness != "" {
+		return finding{diagnosis: masterStillServing, reason: fmt.Sprintf(
+			"the coordinators cannot reach the master, but %s still receives its writes; holding, since a failover would lose them", witness)}
+	}
+	f := finding{cause: causeTimeout, diagnosis: masterDown,
+		reason: fmt.Sprintf("%d of %d nodes have had no answer from the master for %s", down, d.Voters, d.g.Settings.DownAfter)}
+	if crashed {
+		f.cause = causeCrash
+	} else if until := d.g.FlappedAt.Add(d.g.backOff()); d.now.After(d.g.FlappedAt) && d.now.Before(until) {
+		d.wakeAt(until)
+		return finding{diagnosis: failoverBackOff, reason: fmt.Sprintf(
+			"the master does not answer, but the last one was also replaced for that; the next failover waits until %s after it, unless the master crashes", d.g.backOff())}
+	}
+	return f
+}
+
+// crashProven reports whether every reachable direct replica has lost its link, and one of the replicas
+// has all that the master was seen to have. Short of that, the master is worth waiting for.
+func (d *decision) crashProven(since time.Time) bool {
+	caughtUp, unsure := false, false
+	for _, m := range d.replicas() {
+		if m.Quarantine != "" {
+			continue
+		}
+		s, pending := d.fresh(m.Addr, since)
+		if s != nil && s.LinkUp && d.follows(s, d.g.Master) {
+			d.poll(m.Addr, since)
+			pending = true
+		}
+		unsure = unsure || pending && d.g.direct(m)
+		caughtUp = caughtUp || s != nil && d.g.position(s).reaches(d.w.mark(d.g))
+	}
+	return caughtUp && !unsure
+}
+
+// witness returns a direct replica whose offset shows that the silent master still serves, or "".
+// Growth early in the silence may be a backlog that the replica was still working through.
+func (d *decision) witness(since time.Time) string {
+	downAfter := d.g.Settings.DownAfter
+	for _, m := range d.replicas() {
+		o := d.w.of(m.Addr)
+		if since.IsZero() || o.sample == nil || !o.sample.LinkUp || !d.follows(o.sample, d.g.Master) {
+			continue
+		}
+		lasts := downAfter
+		if o.advancedAfter.Sub(since) >= downAfter {
+			lasts = max(downAfter, pingPeriod)
+		}
+		if o.advancedAfter.Sub(since) >= downAfter/4 && !d.elapsed(o.advancedAfter, lasts) {
+			return m.Addr
+		}
+	}
+	return ""
+}
+
+// backOff is the least time from one time-out failover to the next. Where load causes the time-outs it
+// follows the role, and each failover only moves it.
+func (g *Group) backOff() time.Duration {
+	if g.Flaps == 0 {
+		return 0
+	}
+	return min(g.Settings.DownAfter<<min(g.Flaps+1, 10), 4*g.Settings.FailoverTimeout)
+}
+
+func (g *Group) noteFlap(now time.Time) {
+	if now.Sub(g.FlappedAt) > 3*g.backOff() {
+		g.Flaps = 0
+	}
+	g.Flaps++
+	g.FlappedAt = now
+}

@@ -1,0 +1,134 @@
+package failover
+
+// entrant is a member that has been read.
+type entrant struct {
+	*Member
+	position
+	sample *Sample
+	proven bool
+}
+
+// field is the members as they stand when a master must be chosen or kept.
+type field struct {
+	g    *Group
+	mark int64
+	// entrants have been read. master is among them if it answers, and best has the most history.
+	entrants     []*entrant
+	master, best *entrant
+	// absent could not be read, and loading are the ones among those that soon can be.
+	absent, loading []*Member
+}
+
+// survey reads every member that is not quarantined through read, which returns nil for one whose
+// offset cannot be relied on.
+func (d *decision) survey(read func(*Member) *Sample) *field {
+	f := &field{g: d.g, mark: d.w.mark(d.g)}
+	runs := map[string]bool{}
+	for _, m := range append([]*Member{d.g.member(d.g.Master)}, d.replicas()...) {
+		if m.Quarantine != "" {
+			continue
+		}
+		s := read(m)
+		if s == nil || s.Loading {
+			f.absent = append(f.absent, m)
+			if s != nil {
+				f.loading = append(f.loading, m)
+			}
+			continue
+		}
+		if runs[s.RunID] {
+			continue
+		}
+		runs[s.RunID] = true
+		e := &entrant{Member: m, position: d.g.position(s), sample: s, proven: proven(m, s)}
+		f.entrants = append(f.entrants, e)
+		if m.Addr == d.g.Master {
+			f.master = e
+		}
+		if e.known && (f.best == nil || e.compare(f.best.position) > 0) {
+			f.best = e
+		}
+	}
+	return f
+}
+
+func (f *field) entrant(addr string) *entrant {
+	for _, e := range f.entrants {
+		if e.Addr == addr {
+			return e
+		}
+	}
+	return nil
+}
+
+// overlap returns how many proven direct replicas have been read, and how many must be if one of them
+// is to have each write that min-acks replicas confirmed.
+func (f *field) overlap() (have, need int) {
+	for _, e := range f.entrants {
+		if f.g.direct(e.Member) && e.proven && e.known {
+			have++
+		}
+	}
+	return have, f.g.directReplicas() - f.g.Settings.MinAcks + 1
+}
+
+func (f *field) overlaps() bool {
+	have, need := f.overlap()
+	return have >= max(need, 1)
+}
+
+// confirmedCovered reports whether no confirmed write can be with a member that has not been read.
+// Once all have been read there is nothing more to wait for, unless writes are known to be missing and
+// a member has data that cannot be compared.
+func (f *field) confirmedCovered() bool {
+	switch {
+	case f.g.Settings.MinAcks == 0 || f.overlaps():
+		return true
+	case f.master == nil:
+		return false
+	case f.master.proven && f.master.reaches(f.mark):
+		return true
+	}
+	return len(f.absent) == 0 && (f.best == nil || f.opaqueMaster() || f.best.reaches(f.mark) || f.incomparable() == nil)
+}
+
+// incomparable returns a replica that has data of its own but none of the history, or nil.
+func (f *field) incomparable() *entrant {
+	for _, e := range f.entrants {
+		if !e.known && e.sample.Keys > 0 && e.sample.ReplID != f.master.sample.ReplID {
+			return e
+		}
+	}
+	return nil
+}
+
+// opaqueMaster reports whether the master has data that may well be complete but carries no id. A
+// snapshot lacks one only if it was taken without a backlog, so it is older than any replica of the Tip.
+func (f *field) opaqueMaster() bool {
+	m := f.master
+	if m == nil || m.known || m.sample.Keys == 0 {
+		return false
+	}
+	if f.best == nil {
+		return true
+	}
+	return m.sample.PrevID == "" && (keepsNoID(m.sample) || f.best.held < 0)
+}
+
+// keptUp reports whether a replica that has not restarted has all that the master was seen to have.
+func (f *field) keptUp() bool {
+	for _, e := range f.entrants {
+		if e != f.master && e.proven && e.reaches(f.mark) {
+			return true
+		}
+	}
+	return false
+}
+
+// outranksOpaque reports whether the replicas are a safer choice than a master that cannot be compared.
+func (f *field) outranksOpaque() bool {
+	if f.g.Settings.MinAcks > 0 {
+		return f.overlaps() && f.best.held >= 0
+	}
+	return f.keptUp()
+}

@@ -1,0 +1,97 @@
+package failover
+
+import (
+	"fmt"
+	"time"
+)
+
+// maxSteps bounds the record of a change that goes round in circles.
+const maxSteps = 48
+
+// begin opens a change, closing one that was still repointing.
+func (d *decision) begin(cause, reason string, phase Phase) *Change {
+	if d.g.Change != nil {
+		d.end(outcomeDone, "another failover began before every replica had been repointed")
+	}
+	d.g.Changes++
+	d.g.Mark = d.w.mark(d.g)
+	c := &Change{
+		Record: Record{ID: d.g.Changes, Planned: phase == phasePrepare, Cause: cause, Reason: reason, From: d.g.Master, Started: d.now},
+		Phase:  phase,
+	}
+	d.g.Change = c
+	if since := d.w.of(d.g.Master).silentSince; !since.IsZero() {
+		c.Started = since
+		c.Steps = []Step{{At: since, Name: "suspect", Detail: d.g.Master + " stopped answering"}}
+	}
+	d.step("begin", "%s", reason)
+	d.emit("+try-failover", "", "%s: %s", cause, reason)
+	return c
+}
+
+func (d *decision) step(name, format string, args ...any) {
+	if c := d.g.Change; len(c.Steps) < maxSteps || name == "announce" {
+		c.Steps = append(c.Steps, Step{At: d.now, Name: name, Detail: fmt.Sprintf(format, args...)})
+	}
+}
+
+func (d *decision) enter(phase Phase) { d.g.Change.Phase, d.g.Change.Detail = phase, "" }
+
+// block records what the change is waiting for, with the offset that must outlive this node.
+func (d *decision) block(why string) {
+	if c := d.g.Change; c.Detail != why {
+		c.Detail = why
+		d.g.Mark = d.w.mark(d.g)
+		d.step("wait", "%s", why)
+		d.emit("+failover-blocked", "", "%s", why)
+	}
+}
+
+// startOver returns to parking, from which any state of the members can be sorted out.
+func (d *decision) startOver(format string, args ...any) {
+	d.step("retry", format, args...)
+	d.enter(phasePark)
+	c := d.g.Change
+	c.To, c.ToRun, c.Donor, c.DonorRun = "", "", "", ""
+}
+
+// abort gives the change up. Reconciling then unparks the replicas, once the master is known to serve.
+func (d *decision) abort(format string, args ...any) {
+	why := fmt.Sprintf(format, args...)
+	d.step("abort", "%s", why)
+	d.emit("-failover-abort", "", "%s", why)
+	d.g.Change.Loss = ""
+	d.end(outcomeAborted, why)
+}
+
+func (d *decision) end(outcome, detail string) {
+	r := d.g.Change.Record
+	r.Outcome, r.Detail, r.Ended = outcome, detail, d.now
+	if outcome == outcomeDone {
+		d.emit("+failover-end", "", "%s is the master, %s after the start", d.g.Master, r.Ended.Sub(r.Started).Round(time.Millisecond))
+	}
+	d.plan.Records = append(d.plan.Records, r)
+	d.g.Change = nil
+}
+
+// install makes the serving master s, at addr, the group's.
+func (d *decision) install(addr string, s *Sample, lossy bool) {
+	if addr != d.g.Master {
+		old := d.g.member(d.g.Master)
+		old.Demoted = d.g.Tip != ""
+		d.g.Master = addr
+		d.g.Epoch++
+	}
+	m := d.g.member(addr)
+	*m = Member{
+		Addr: addr, RunID: s.RunID, Proven: true, Linked: d.g.Epoch, BootsAsMaster: true,
+		Drained: m.Drained, Demoted: m.Demoted, Guarded: m.Guarded, Cannot: m.Cannot,
+	}
+	// Whoever is attached to the master can confirm writes, and so must count as direct.
+	for _, other := range d.replicas() {
+		if following := d.w.of(other.Addr).sample; other.Upstream == addr || following != nil && d.follows(following, addr) {
+			other.Upstream = ""
+		}
+	}
+	d.g.extend(s, lossy)
+}

@@ -1,0 +1,183 @@
+package failover
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// root returns the address at the top of the chain that addr is in, which may not answer, or "".
+func (d *decision) root(addr string) string {
+	for range d.g.Members {
+		s := d.sample(addr)
+		if s == nil || s.Master {
+			return addr
+		}
+		up := d.followed(s)
+		if up == nil {
+			break
+		}
+		addr = up.Addr
+	}
+	return ""
+}
+
+// roles returns the members that serve as masters, and how many replicas lead to each root.
+func (d *decision) roles() (masters []string, followers map[string]int) {
+	followers = map[string]int{}
+	for _, m := range d.g.Members {
+		switch s := d.sample(m.Addr); {
+		case s == nil || !m.Proven && d.Owner(s.RunID) != "":
+		case s.serving():
+			masters = append(masters, m.Addr)
+		case !s.Master && !s.parked():
+			followers[d.root(m.Addr)]++
+		}
+	}
+	delete(followers, "")
+	return masters, followers
+}
+
+// learn finds the master of a new or restored group from the live roles, and changes nothing in Redis.
+func (d *decision) learn() {
+	_, pending := d.fresh(d.g.Master, time.Time{})
+	pending = d.anyPending(time.Time{}) || pending
+	members := len(d.g.Members)
+	if d.discover() || pending || len(d.g.Members) != members {
+		return
+	}
+	if addr, _ := d.evidentMaster(); addr != "" {
+		d.settleOn(addr)
+	}
+}
+
+// evidentMaster returns the master that the live roles agree on, or else what is wrong.
+func (d *decision) evidentMaster() (string, Diagnosis) {
+	masters, followers := d.roles()
+	allAnswer := !slices.ContainsFunc(d.g.Members, func(m Member) bool { return d.sample(m.Addr) == nil })
+	switch {
+	case len(followers) > 1 || len(masters) > 1 && (d.g.Restored || len(followers) == 0 && !slices.Contains(masters, d.g.Master)):
+		return "", d.diagnosis(twoMasters, "", "the members disagree on the master (%s); name the right one with: regent failover %s --force --to HOST:PORT",
+			strings.Join(masters, ", "), d.g.Name)
+	case len(followers) == 1:
+		for root := range followers {
+			if slices.Contains(masters, root) || !d.g.Restored && d.gone(root) && d.orphanOf(root) != nil {
+				return root, Diagnosis{}
+			}
+		}
+	case len(masters) > 1:
+		return d.g.Master, Diagnosis{}
+	case len(masters) == 1 && (allAnswer || !d.g.Restored && masters[0] == d.g.Master):
+		return masters[0], Diagnosis{}
+	}
+	why := "no member has been confirmed as the master yet"
+	if o := d.w.of(d.g.Master); o.status != Answered && o.detail != "" {
+		why += fmt.Sprintf("; %s: %s", d.g.Master, o.detail)
+	}
+	return "", d.diagnosis(groupNotSeen, "", "%s", why)
+}
+
+// orphanOf returns the replica of a silent master that has the most of its data, or nil.
+func (d *decision) orphanOf(master string) *Sample {
+	var best *Sample
+	for _, m := range d.g.Members {
+		s := d.sample(m.Addr)
+		if s != nil && d.follows(s, master) && s.Keys > 0 && s.Offset > 0 && !s.Loading && (best == nil || s.Offset > best.Offset) {
+			best = s
+		}
+	}
+	return best
+}
+
+// settleOn starts the group's history with addr as its master. If that is down, its replicas tell the
+// history, so that a group which is added in mid-failure can still fail over.
+func (d *decision) settleOn(addr string) {
+	s := d.sample(addr)
+	silent := s == nil
+	if silent {
+		s = d.orphanOf(addr)
+	}
+	d.install(addr, s, false)
+	d.g.Restored = false
+	if silent {
+		m := d.g.member(addr)
+		m.RunID, m.Proven, d.g.Mark = "", false, s.Offset
+	}
+	for _, m := range d.replicas() {
+		if m.Upstream = ""; d.root(m.Addr) == addr && d.followed(d.sample(m.Addr)).Addr != addr {
+			m.Upstream = d.followed(d.sample(m.Addr)).Addr
+		}
+	}
+	d.emit("+group-seen", "", "%s is the master", addr)
+}
+
+// successor returns a member that has been made the master from outside, or "". A group that is not
+// paused accepts that only from a master that has itself stepped down for one which lacks nothing.
+func (d *decision) successor() string {
+	old := d.sample(d.g.Master)
+	if !d.g.Paused && (old == nil || old.Master) {
+		return ""
+	}
+	masters, followers := d.roles()
+	var heirs []string
+	for _, addr := range masters {
+		s := d.sample(addr)
+		steppedDown := old != nil && d.root(d.g.Master) == addr
+		if !d.g.Paused {
+			p := d.g.position(s)
+			if steppedDown && proven(d.g.member(addr), s) && d.g.member(d.g.Master).Proven &&
+				p.reaches(d.w.mark(d.g)) && p.compareShared(d.g.position(old)) >= 0 {
+				return addr
+			}
+			continue
+		}
+		// A master that still has an id from the line is one that has been replaced, not a new one.
+		newer := depthOf(d.g.line(), s.ReplID) < 0
+		named := d.memberAt(d.SentinelMaster) == d.g.member(addr)
+		descends, abandoned := s.PrevID == d.g.Tip, followers[d.g.Master] == 0
+		switch {
+		case addr == d.g.Master:
+		case steppedDown, newer && named, newer && abandoned && followers[addr] > 0 && (descends || d.gone(d.g.Master)):
+			return addr
+		case newer && descends && d.gone(d.g.Master) && !d.g.member(addr).BootsAsMaster:
+			heirs = append(heirs, addr)
+		}
+	}
+	if len(heirs) == 1 {
+		return heirs[0]
+	}
+	return ""
+}
+
+func (d *decision) adoptOutsideChange(addr string) {
+	c := d.begin(causeOutside, addr+" was made the master by something other than Regent", phaseRepoint)
+	d.install(addr, d.sample(addr), false)
+	c.To, c.Epoch = addr, d.g.Epoch
+	d.step("announce", "%s is the master of epoch %d", addr, c.Epoch)
+	if d.g.Paused {
+		d.g.member(c.From).Demoted = false
+		d.end(outcomeDone, "")
+	}
+}
+
+// copiedMaster returns the sample of a paused group's restarted master once its replicas have copied
+// it. Until then the record stays as it is, so that resuming the group can still save their data.
+func (d *decision) copiedMaster() *Sample {
+	master := d.sample(d.g.Master)
+	if master == nil || !master.serving() || d.g.member(d.g.Master).Quarantine != "" {
+		return nil
+	}
+	copied := false
+	for _, m := range d.replicas() {
+		s := d.sample(m.Addr)
+		if s != nil && s.ReplID != master.ReplID && m.Quarantine == "" {
+			return nil
+		}
+		copied = copied || s != nil
+	}
+	if !copied {
+		return nil
+	}
+	return master
+}

@@ -1,0 +1,147 @@
+package failover
+
+import "fmt"
+
+// park stops every reachable member from receiving or acknowledging, and then chooses among offsets
+// that can no longer move.
+func (d *decision) park() {
+	if d.giveUp() {
+		return
+	}
+	c := d.g.Change
+	waiting := false
+	for i := range d.g.Members {
+		if m := &d.g.Members[i]; m.Quarantine == "" {
+			waiting = d.parkOne(m) || waiting
+		}
+	}
+	if waiting {
+		return
+	}
+
+	f := d.survey(func(m *Member) *Sample {
+		if s := d.sample(m.Addr); s != nil && (s.Loading || d.isParked(m.Addr)) {
+			return s
+		}
+		return nil
+	})
+	ch := f.choose(c, !d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout))
+	if why := d.unparkable(ch); why != "" && !c.Forced {
+		ch = choice{wait: why}
+	}
+	if ch.wait != "" {
+		if c.Detail != ch.wait {
+			c.Candidates = f.candidates(ch)
+		}
+		d.block(ch.wait)
+		return
+	}
+
+	d.g.Mark = f.mark
+	c.Candidates, c.Loss, c.Lossy = f.candidates(ch), f.loss(ch), ch.lossy
+	d.step("park", "%d of %d members parked, and their offsets read", len(f.entrants), len(d.g.Members))
+	d.step("choose", "%s, at offset %d: %s", ch.to.Addr, ch.to.sample.Offset, f.standing(ch.to, ch))
+	d.target(ch.to.Member, ch.to.sample)
+	if ch.donor == nil {
+		d.enter(phasePromote)
+		return
+	}
+	c.Donor, c.DonorRun, c.Donated = ch.donor.Addr, ch.donor.sample.RunID, true
+	ch.donor.Demoted, ch.donor.BootsAsMaster = true, true
+	d.remember(ch.donor.sample)
+	d.enter(phaseCatchUp)
+}
+
+// target records m as the next master.
+func (d *decision) target(m *Member, s *Sample) {
+	d.g.Change.To, d.g.Change.ToRun = m.Addr, s.RunID
+	m.BootsAsMaster = true
+	d.remember(s)
+	if m.Addr != d.g.Master {
+		d.emit("+selected-slave", m.Addr, "%s is chosen as the next master", m.Addr)
+	}
+}
+
+// remember records the id of a server that is about to be promoted. Redis keeps only two ids, so the
+// promotion would erase the evidence of where this one came from.
+func (d *decision) remember(s *Sample) {
+	if d.g.position(s).known {
+		d.g.record(s)
+	}
+}
+
+func (d *decision) isParked(addr string) bool {
+	at := d.w.of(addr).parkedAt
+	return !at.IsZero() && !at.Before(d.w.stageSince)
+}
+
+// parkOne reports whether m is worth waiting for.
+func (d *decision) parkOne(m *Member) bool {
+	o := d.w.of(m.Addr)
+	// Any fenced sample will do to start with, since the commands go only to the process that it names.
+	s, pending := d.fresh(m.Addr, d.w.since)
+	switch {
+	case s == nil:
+		return pending
+	case s.Loading:
+		d.poll(m.Addr, o.runSince)
+		return false
+	case d.isParked(m.Addr):
+		return false
+	}
+	if s.Master {
+		m.Demoted = true
+	}
+	// With min-acks the park is saved, or a restart would let the member confirm writes again.
+	d.send(m.Addr, Commands{Follow: ParkAddr, CutReplicas: !proven(m, s), Save: d.g.Settings.MinAcks > 0})
+	return o.refusals[TaskReplicate] == ""
+}
+
+// unparkable returns why a member that refuses REPLICAOF stands in the way of the choice, or "".
+func (d *decision) unparkable(ch choice) string {
+	source := ch.donor
+	if source == nil {
+		source = ch.to
+	}
+	for _, m := range d.g.Members {
+		s, refusal := d.sample(m.Addr), d.w.of(m.Addr).refusals[TaskReplicate]
+		if s == nil || refusal == "" || m.Quarantine != "" {
+			continue
+		}
+		if source == nil || d.g.position(s).compareShared(source.position) > 0 {
+			return fmt.Sprintf("%s cannot be parked or promoted: %s", m.Addr, refusal)
+		}
+	}
+	return ""
+}
+
+// giveUp ends the change if it is no longer wanted, or the master is back with all that it had. It also
+// reports true while that is being found out, since parking the master would settle the question.
+func (d *decision) giveUp() bool {
+	c := d.g.Change
+	switch {
+	case c.Forced:
+		return false
+	case d.g.Paused && c.Cause != causeManual:
+		d.abort("the group was paused; parked members stay parked until it is resumed")
+		return true
+	}
+	m, s := d.g.member(d.g.Master), d.sample(d.g.Master)
+	if s == nil || !s.serving() || m.Quarantine != "" {
+		return false
+	}
+	s, pending := d.fresh(m.Addr, d.w.stageSince)
+	switch {
+	case s == nil:
+		return pending && d.intact(m, d.w.of(m.Addr).sample)
+	case d.intact(m, s):
+		d.abort("the master answers again")
+		return true
+	}
+	f := d.judgeRestart(s)
+	if f.sample != nil {
+		d.abort("the master has restarted, and no member can be shown to hold more")
+		d.accept(s)
+	}
+	return f.cause == ""
+}

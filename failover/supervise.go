@@ -1,0 +1,77 @@
+package failover
+
+import "time"
+
+// markDelay keeps the commit of the mark out of the way of a crash failover, which commits it anyway.
+const markDelay = 200 * time.Millisecond
+
+// supervise is the work between failovers: it begins one if the master needs replacing, and otherwise
+// brings the members into line with the record.
+func (d *decision) supervise() {
+	if next := d.successor(); next != "" {
+		d.adoptOutsideChange(next)
+		return
+	}
+	f := d.judge()
+	handsOff := d.g.Paused && d.g.Change == nil
+	switch {
+	case f.cause == causeCannotPersist && !d.g.Paused && d.g.Change == nil && d.switchForPersistence(f):
+		return
+	case f.sample == nil && f.cause != "" && !d.g.Paused && len(d.g.Members) > 1:
+		d.begin(f.cause, f.reason, phasePark)
+		return
+	case f.cause == causeNoMaster && !d.g.Paused:
+		d.begin(f.cause, f.reason, phasePark)
+		return
+	case f.sample == nil && handsOff:
+		f.sample = d.copiedMaster()
+	}
+	if f.sample == nil {
+		d.withoutMaster(f)
+		return
+	}
+	d.accept(f.sample)
+	d.discover()
+	d.track(f.sample)
+	if !handsOff {
+		d.reconcile(f.sample)
+	}
+}
+
+// withoutMaster is all that can be done while the master is neither serving nor being replaced.
+func (d *decision) withoutMaster(f finding) {
+	if d.g.Paused {
+		d.discover()
+	}
+	o := d.w.of(d.g.Master)
+	if f.diagnosis != masterStillServing && !o.silentSince.IsZero() && d.elapsed(o.silentSince, markDelay) &&
+		d.elapsed(d.latestAdvance(), markDelay) && d.w.highest > d.g.Mark {
+		d.g.Mark = d.w.highest
+	}
+	if d.g.Change != nil && f.diagnosis != "" && d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout) {
+		d.end(outcomeDone, "the new master failed before every replica had been repointed")
+	}
+}
+
+func (d *decision) latestAdvance() time.Time {
+	var latest time.Time
+	for _, m := range d.replicas() {
+		if at := d.w.of(m.Addr).advancedAfter; at.After(latest) {
+			latest = at
+		}
+	}
+	return latest
+}
+
+// switchForPersistence begins a switchover to a replica whose own disk works, if there is one. It is
+// not repeated within failover-timeout of an attempt.
+func (d *decision) switchForPersistence(f finding) bool {
+	if d.g.Changes > 0 && !d.elapsed(d.w.stageSince, min(d.g.Settings.FailoverTimeout, 4*d.g.Settings.DownAfter)) {
+		return false
+	}
+	to, candidates := d.switchTarget(f.sample, Request{}, true)
+	if to != nil {
+		d.beginSwitchover(f.cause, f.reason, f.sample, to, candidates)
+	}
+	return to != nil
+}
