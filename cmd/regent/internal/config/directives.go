@@ -1,0 +1,188 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// directive is one line of a file in Redis's format.
+type directive struct {
+	// name is in lower case, and has two words for a `sentinel` line.
+	name string
+	args []string
+	at   place
+}
+
+const blanks = " \t\v\f"
+
+// splitWords splits a line by the rules of Redis's configuration files: blanks separate words, double
+// quotes allow C escapes, and single quotes allow only \'.
+func splitWords(line string) ([]string, error) {
+	var words []string
+	for line = strings.TrimLeft(line, blanks); line != ""; line = strings.TrimLeft(line, blanks) {
+		end := strings.IndexAny(line, " \t\"'")
+		if end < 0 {
+			end = len(line)
+		}
+		word := line[:end]
+		if hasTypography(word) {
+			return nil, errTypography
+		}
+		if line = line[end:]; line != "" && (line[0] == '"' || line[0] == '\'') {
+			quoted, rest, err := unquote(line)
+			if err != nil {
+				return nil, err
+			}
+			word, line = word+quoted, rest
+		}
+		if !utf8.ValidString(word) {
+			return nil, errors.New(`the \x escapes on this line do not spell UTF-8 text; if it is a password, put it in a password file`)
+		}
+		words = append(words, word)
+	}
+	return words, nil
+}
+
+// unquote reads the quoted text that s starts with.
+func unquote(s string) (text, rest string, err error) {
+	quote := s[0]
+	var out []byte
+	for i := 1; i < len(s); i++ {
+		c := s[i]
+		switch {
+		case c == quote:
+			if rest = s[i+1:]; rest != "" && !strings.Contains(blanks, rest[:1]) {
+				return "", "", errors.New("a closing quote must be followed by a space; escape a quote inside a value with a backslash")
+			}
+			return string(out), rest, nil
+		case c != '\\' || i+1 == len(s) || quote == '\'' && s[i+1] != '\'':
+		default:
+			i++
+			c = s[i]
+			if at := strings.IndexByte("nrtba", c); at >= 0 {
+				c = "\n\r\t\b\a"[at]
+			} else if c == 'x' && i+2 < len(s) {
+				if b, err := strconv.ParseUint(s[i+1:i+3], 16, 8); err == nil {
+					c, i = byte(b), i+2
+				}
+			}
+		}
+		out = append(out, c)
+	}
+	return "", "", errors.New("a quote is opened and never closed; close it, or put the whole value in the other kind of quotes")
+}
+
+// eachDirective calls visit for each line that is neither blank nor a comment.
+func eachDirective(path, text string, visit func(directive) error) error {
+	at := place{source: path}
+	for line := range strings.SplitSeq(text, "\n") {
+		at.line++
+		if bare := strings.TrimSpace(line); bare == "" || bare[0] == '#' {
+			continue
+		}
+		words, err := splitWords(line)
+		if err != nil {
+			return at.errorf("%w", err)
+		}
+		d := directive{strings.ToLower(words[0]), words[1:], at}
+		if d.name == "sentinel" && len(d.args) > 0 {
+			d.name, d.args = "sentinel "+strings.ToLower(d.args[0]), d.args[1:]
+		}
+		if err := visit(d); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// want checks that d has the arguments that usage names.
+func (d directive) want(usage string) error {
+	n := len(strings.Fields(usage))
+	switch {
+	case len(d.args) == n:
+		return nil
+	case len(d.args) > n && strings.HasPrefix(d.args[n], "#"):
+		return d.at.errorf("a comment cannot follow a directive; move it to a line of its own")
+	}
+	return d.at.errorf("expected `%s %s`; put a value in quotes if it holds a space", d.name, usage)
+}
+
+// includer gathers the directives of a file and of those that it includes.
+type includer struct {
+	read func(path string) (string, error)
+	// dir is what relative paths start from: the last `dir`, or else the first file's directory.
+	dir        string
+	open       []string
+	files      int
+	directives []directive
+}
+
+func (in *includer) gather(path, text string) error {
+	in.open = append(in.open, absolute(kindFile, "", path))
+	defer func() { in.open = in.open[:len(in.open)-1] }()
+	return eachDirective(path, text, func(d directive) error {
+		if d.name != "include" && d.name != "dir" {
+			in.directives = append(in.directives, d)
+			return nil
+		}
+		if err := d.want("PATH"); err != nil {
+			return err
+		}
+		target := absolute(kindFile, in.dir, d.args[0])
+		if d.name == "dir" {
+			in.dir = cmp.Or(target, in.dir)
+			return nil
+		}
+		return in.include(d.at, target)
+	})
+}
+
+func (in *includer) include(at place, pattern string) error {
+	paths := []string{pattern}
+	if strings.ContainsAny(pattern, "*?[") {
+		var err error
+		if paths, err = filepath.Glob(pattern); err != nil {
+			return at.errorf("the pattern of this include is malformed; check its brackets")
+		}
+	}
+	for _, path := range paths {
+		if slices.Contains(in.open, path) {
+			return at.errorf("%s includes itself; remove this line", path)
+		}
+		if in.files++; in.files > 10_000 || len(in.open) > 16 {
+			return at.errorf("includes are nested over 16 deep or name over 10,000 files; look for a loop")
+		}
+		text, err := in.read(path)
+		if err != nil {
+			return at.errorf("%w", err)
+		}
+		if err := in.gather(path, text); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Renames returns the commands that the rename-command lines of a redis.conf rename, without those that
+// they disable. Other lines are passed over.
+func Renames(path, text string) (map[string]string, error) {
+	var g groupSection
+	err := eachDirective(path, text, func(d directive) error {
+		if d.name != "rename-command" {
+			return nil
+		}
+		if err := d.want("COMMAND NEW-NAME"); err != nil || d.args[1] == "" {
+			return err
+		}
+		return g.rename(d.at, d.args[0], d.args[1])
+	})
+	if err == nil && len(g.renames) == 0 {
+		err = place{source: path}.errorf("no command is renamed here; write lines such as `rename-command CONFIG NEW-NAME`")
+	}
+	return g.renames, err
+}

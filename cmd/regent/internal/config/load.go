@@ -1,0 +1,246 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"regent/coordinator"
+	"regent/coordinator/api"
+)
+
+// Load works out a node's settings from the flags of AddNodeFlags, from environ's NAME=VALUE pairs, and
+// from the file that either names. It reads no other file and contacts nothing.
+func Load(flags *pflag.FlagSet, environ []string) (*Node, error) {
+	flagged, err := fromFlags(flags, nodeSettings)
+	if err != nil {
+		return nil, err
+	}
+	path := flags.Lookup("config").Value.String()
+	if !flags.Changed("config") {
+		path = lookup(environ, "REGENT_CONFIG")
+	}
+	doc := &document{}
+	if path != "" {
+		if doc, err = readDocument(path); err != nil {
+			return nil, err
+		}
+	}
+	// A mistake in the file is reported even if a flag hides it today.
+	if err := apply(nodeSettings, doc.node, new(Node), nil); err != nil {
+		return nil, err
+	}
+	n := &Node{LogFormat: "text", entries: section{}}
+	for _, layer := range []section{doc.node, fromEnvironment(environ, doc), flagged} {
+		if err := overlay(n.entries, layer); err != nil {
+			return nil, err
+		}
+	}
+	if err := apply(nodeSettings, n.entries, n, nil); err != nil {
+		return nil, err
+	}
+	if err := n.takeGroups(doc); err != nil {
+		return nil, err
+	}
+	if err := n.takeHooks(doc); err != nil {
+		return nil, err
+	}
+	if err := n.fillPorts(); err != nil {
+		return nil, err
+	}
+	if doc.sentinel != nil {
+		if err := n.inherit(doc); err != nil {
+			return nil, err
+		}
+	}
+	if err := n.fillIdentity(environ); err != nil {
+		return nil, err
+	}
+	n.Notes = doc.notes
+	return n, n.checkTLS()
+}
+
+func lookup(environ []string, name string) (value string) {
+	for _, pair := range environ {
+		if rest, ok := strings.CutPrefix(pair, name+"="); ok {
+			value = rest
+		}
+	}
+	return value
+}
+
+var yamlStart = regexp.MustCompile(`^(---|%YAML|\{|- |["']?[\w-]+["']?\s*:)`)
+
+// readDocument tells the formats apart by the file's extension, or else by its first statement.
+func readDocument(path string) (*document, error) {
+	budget := maxFileBytes
+	text, err := readFile(path, &budget)
+	if err != nil {
+		return nil, err
+	}
+	if slices.Contains([]string{".yaml", ".yml"}, strings.ToLower(filepath.Ext(path))) {
+		return parseYAML(path, text)
+	}
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); yamlStart.MatchString(line) {
+			return parseYAML(path, text)
+		} else if line != "" && line[0] != '#' {
+			break
+		}
+	}
+	return parseSentinel(path, text, func(path string) (string, error) { return readFile(path, &budget) })
+}
+
+func (n *Node) takeGroups(doc *document) error {
+	n.Groups = make(map[string]api.GroupSpec, len(doc.groups))
+	for _, g := range doc.groups {
+		// A node must be able to start while Redis is down.
+		group := spec{AllowUnreachable: true, Paused: n.paused}
+		group.RenameCommands = g.renames
+		if err := apply(groupSettings, g.settings, &group, validPatch); err != nil {
+			return err
+		}
+		if group.Addr == "" {
+			return g.at.errorf("the group %.40q has no addr; give any member's HOST:PORT", g.name)
+		}
+		if err := group.Validate(g.name); err != nil {
+			return g.at.errorf("%w", err)
+		}
+		if (group.TLSCertFile == nil) != (group.TLSKeyFile == nil) {
+			return g.at.errorf("the group %q needs both tls-cert-file and tls-key-file, or neither", g.name)
+		}
+		if group.TLS == nil && cmp.Or(group.TLSCAFile, group.TLSCertFile, group.TLSServerName) != nil {
+			return g.at.errorf("the group %q has TLS settings, but TLS is off; add tls: true", g.name)
+		}
+		n.Groups[g.name] = group
+	}
+	return nil
+}
+
+func (n *Node) takeHooks(doc *document) error {
+	for _, h := range doc.hooks {
+		var hook coordinator.Hook
+		if err := apply(hookSettings, h.settings, &hook, nil); err != nil {
+			return err
+		}
+		if hook == (coordinator.Hook{Group: hook.Group}) {
+			return h.at.errorf("this hook does nothing; give it a notification-script, a client-reconfig-script or a webhook")
+		}
+		n.Hooks = append(n.Hooks, hook)
+	}
+	return nil
+}
+
+func (n *Node) fillPorts() error {
+	n.Port = cmp.Or(n.Port, defaultPort)
+	n.HTTPPort = cmp.Or(n.HTTPPort, n.Port+httpOffset)
+	n.PeerPort = cmp.Or(n.PeerPort, n.Port+peerOffset)
+	switch {
+	case max(n.HTTPPort, n.PeerPort) > 65535:
+		return n.entries["port"].at.errorf("port %d leaves no room for the ports 1000 and 2000 above it; set http-port and peer-port", n.Port)
+	case n.Port == n.HTTPPort || n.Port == n.PeerPort || n.HTTPPort == n.PeerPort:
+		return fmt.Errorf("port, http-port and peer-port are %d, %d and %d; give three different ports", n.Port, n.HTTPPort, n.PeerPort)
+	}
+	for i, peer := range n.Join {
+		if _, _, err := net.SplitHostPort(peer); err != nil {
+			n.Join[i] = net.JoinHostPort(peer, strconv.Itoa(n.PeerPort))
+		}
+	}
+	n.Join = distinct(n.Join)
+	return nil
+}
+
+func (n *Node) fillIdentity(environ []string) (err error) {
+	if n.Name == "" {
+		if n.Name, err = machineName(); err != nil {
+			return err
+		}
+	}
+	if n.DataDir == "" {
+		state, home := lookup(environ, "XDG_STATE_HOME"), lookup(environ, "HOME")
+		if state == "" && home == "" {
+			return errors.New("there is no home directory to keep the node's state in; give --data-dir")
+		}
+		n.DataDir = filepath.Join(cmp.Or(state, filepath.Join(home, ".local", "state")), "regent", url.PathEscape(n.Name))
+	}
+	n.Bind = cmp.Or(n.Bind, "127.0.0.1")
+	switch {
+	case isWildcard(n.Advertise):
+		return n.entries["advertise"].at.errorf("others cannot connect to %s; advertise one of this machine's own addresses", n.Advertise)
+	case n.Advertise != "":
+	case !isWildcard(n.Bind):
+		n.Advertise = n.Bind
+	default:
+		// With no interfaces to choose from, the error below gives the fix.
+		local, _ := net.InterfaceAddrs()
+		if n.Advertise = addressFacing(n.Join, local); n.Advertise == "" {
+			return fmt.Errorf("this node listens on %s, and it is not clear at which of its addresses the others reach it; give --advertise", n.Bind)
+		}
+	}
+	return nil
+}
+
+func machineName() (string, error) {
+	name, err := os.Hostname()
+	if err != nil {
+		return "", fmt.Errorf("the host name is unknown (%w); give --name", err)
+	}
+	return name, nil
+}
+
+func isWildcard(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return err == nil && ip.IsUnspecified()
+}
+
+func isLoopback(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
+}
+
+// addressFacing returns the local address on a peer's network, or else the machine's only one, or "".
+func addressFacing(peers []string, local []net.Addr) string {
+	var facing, outward []string
+	for _, addr := range local {
+		network, ok := addr.(*net.IPNet)
+		if !ok {
+			continue
+		}
+		if network.IP.IsGlobalUnicast() && network.IP.To4() != nil {
+			outward = append(outward, network.IP.String())
+		}
+		for _, peer := range peers {
+			if host, _, _ := net.SplitHostPort(peer); network.Contains(net.ParseIP(host)) {
+				facing = append(facing, network.IP.String())
+			}
+		}
+	}
+	if facing = distinct(facing); len(facing) == 1 {
+		return facing[0]
+	}
+	if len(outward) == 1 {
+		return outward[0]
+	}
+	return ""
+}
+
+func (n *Node) checkTLS() error {
+	for _, prefix := range []string{"http-tls-", "sentinel-tls-"} {
+		cert, key, ca := n.entries[prefix+"cert-file"], n.entries[prefix+"key-file"], n.entries[prefix+"client-ca-file"]
+		if cert.value+key.value+ca.value != "" && (cert.value == "" || key.value == "") {
+			return cmp.Or(cert.at, key.at, ca.at).errorf("TLS needs both %scert-file and %skey-file", prefix, prefix)
+		}
+	}
+	return nil
+}

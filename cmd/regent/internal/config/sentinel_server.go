@@ -1,0 +1,254 @@
+package config
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"net"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"regent/coordinator"
+)
+
+// inheritance is what a sentinel.conf implies for the settings that it has no words for.
+type inheritance struct {
+	file place
+	// stateDir is where the data directory goes.
+	stateDir string
+	// closed is the line that kept strangers out of Sentinel by a means that Regent cannot take over.
+	closed place
+}
+
+// value returns a kept directive's one argument.
+func (r *sentinelReader) value(name string) entry {
+	d, ok := r.server[name]
+	if !ok {
+		return entry{}
+	}
+	return entry{d.args[0], d.at}
+}
+
+func (r *sentinelReader) path(name string) entry {
+	e := r.value(name)
+	return entry{absolute(kindFile, r.dir, e.value), e.at}
+}
+
+func (s section) setIfGiven(key string, e entry) {
+	if e.value != "" {
+		s[key] = e
+	}
+}
+
+// finish translates what depends on more than one line.
+func (r *sentinelReader) finish() error {
+	for _, g := range r.groups {
+		m := r.masters[g.name]
+		g.settings.setIfGiven("members", entry{strings.Join(distinct(m.replicas), ","), g.at})
+		if len(m.hook.settings) > 1 {
+			r.hooks = append(r.hooks, m.hook)
+		}
+	}
+	if len(r.groups) == 0 {
+		r.notef(r.sentinel.file, "read as a sentinel.conf, but it has no `sentinel monitor` line")
+	}
+	slices.Sort(r.peers)
+	r.node.setIfGiven("join", entry{strings.Join(distinct(r.peers), ","), r.server["sentinel known-sentinel"].at})
+	r.node.setIfGiven("advertise", r.value("sentinel announce-ip"))
+	r.node.setIfGiven("max-clients", r.value("maxclients"))
+	if level := r.value("loglevel"); level.at.line != 0 {
+		ours, ok := map[string]string{"debug": "debug", "verbose": "debug", "notice": "info", "warning": "warn", "nothing": "error"}[strings.ToLower(level.value)]
+		if !ok {
+			return level.at.errorf("%.40q is not a log level; give debug, verbose, notice or warning", level.value)
+		}
+		r.node["log-level"] = entry{ours, level.at}
+	}
+	r.password()
+	if err := r.bind(); err != nil {
+		return err
+	}
+	return r.portsAndTLS()
+}
+
+// password finds the default user's password. A rewritten file has it both in requirepass and hashed.
+func (r *sentinelReader) password() {
+	password := r.value("requirepass")
+	if user, ok := r.server["user"]; ok {
+		rules := user.args[1:]
+		has := func(rule string) bool {
+			return slices.ContainsFunc(rules, func(r string) bool { return strings.EqualFold(r, rule) })
+		}
+		plain := slices.IndexFunc(rules, func(rule string) bool { return len(rule) > 1 && rule[0] == '>' })
+		switch {
+		case has("on") && plain >= 0 && (password.value == "" || password.value == rules[plain][1:]):
+			password = entry{rules[plain][1:], user.at}
+			r.notef(user.at, "`user default` gives its first password; its other rules have no effect")
+		case has("on") && password.value != "" && has(fmt.Sprintf("#%x", sha256.Sum256([]byte(password.value)))):
+			r.notef(user.at, "`user default` has no effect beyond the requirepass that it repeats")
+		case password.value != "":
+			r.notef(user.at, "`user default` has no effect: it disagrees with requirepass, which is the password here")
+		default:
+			r.notef(user.at, "`user default` has no effect: Regent has one client password and one admin token in place of ACL users")
+			if !has("on") || !has("nopass") {
+				r.sentinel.closed = user.at
+			}
+		}
+	}
+	if acl := r.value("aclfile"); acl.value != "" {
+		r.notef(acl.at, "`aclfile` has no effect: Regent has one client password and one admin token in place of ACL users")
+		r.sentinel.closed = acl.at
+	}
+	r.node.setIfGiven("client-password", password)
+	r.node.setIfGiven("admin-token", password)
+}
+
+// bind keeps the first address that other machines can reach, or else the first.
+func (r *sentinelReader) bind() error {
+	d, ok := r.server["bind"]
+	if !ok {
+		return nil
+	}
+	var hosts []string
+	for _, arg := range d.args {
+		arg = strings.TrimPrefix(arg, "-")
+		host, err := parseHost(cmp.Or(map[string]string{"*": "0.0.0.0", "::*": "::"}[arg], arg))
+		if err != nil {
+			return d.at.errorf("%w", err)
+		}
+		hosts = append(hosts, host)
+	}
+	if len(hosts) == 0 {
+		return d.want("ADDRESS")
+	}
+	host := hosts[max(0, slices.IndexFunc(hosts, func(host string) bool { return !isLoopback(host) }))]
+	if len(hosts) > 1 {
+		r.notef(d.at, "Regent listens on one address, so only %s has an effect; choose another with --bind", host)
+	}
+	r.node["bind"] = entry{host, d.at}
+	return nil
+}
+
+// portsAndTLS gives Regent's one Sentinel port to the port that Sentinel announced.
+func (r *sentinelReader) portsAndTLS() error {
+	port, tlsPort, replication := r.value("port"), r.value("tls-port"), r.value("tls-replication")
+	toRedis, err := parseSwitch(cmp.Or(replication.value, "no"))
+	if err != nil {
+		return replication.at.errorf("expected `tls-replication yes` or `tls-replication no`")
+	}
+	hasTLSPort := tlsPort.value != "" && tlsPort.value != "0"
+	serveTLS := hasTLSPort && (port.value == "0" || toRedis)
+	switch {
+	case serveTLS && port.value != "0":
+		r.notef(tlsPort.at, "Regent has one Sentinel port, so it serves TLS here and does not serve the plain port")
+	case hasTLSPort && !serveTLS:
+		r.notef(tlsPort.at, "`tls-port` has no effect: Regent has one Sentinel port, and serves the plain one; write `port 0` to serve TLS")
+	}
+	if serveTLS {
+		port = tlsPort
+		if err := r.listenerTLS(tlsPort.at); err != nil {
+			return err
+		}
+	}
+	if port.at.line != 0 {
+		r.node["port"] = port
+	}
+	if toRedis {
+		r.redisTLS(replication.at)
+	}
+	for _, name := range []string{"tls-cert-file", "tls-key-file", "tls-ca-cert-file", "tls-auth-clients", "tls-client-cert-file", "tls-client-key-file"} {
+		used := toRedis && name != "tls-auth-clients" || serveTLS && !strings.HasPrefix(name, "tls-client-")
+		if d, ok := r.server[name]; ok && !used {
+			r.notef(d.at, "`%s` has no effect, since TLS is not turned on where it would apply", name)
+		}
+	}
+	return nil
+}
+
+func (r *sentinelReader) listenerTLS(at place) error {
+	cert, key, ca, clients := r.path("tls-cert-file"), r.path("tls-key-file"), r.path("tls-ca-cert-file"), r.value("tls-auth-clients")
+	if cert.value == "" || key.value == "" {
+		return at.errorf("tls-port needs a certificate; add tls-cert-file and tls-key-file")
+	}
+	r.node["sentinel-tls-cert-file"], r.node["sentinel-tls-key-file"] = cert, key
+	switch strings.ToLower(clients.value) {
+	case "no":
+	case "optional":
+		r.notef(clients.at, "`tls-auth-clients optional` acts as no: clients are not asked for a certificate")
+	case "yes", "":
+		if ca.value == "" {
+			return at.errorf("clients must show a certificate, and there is no CA file to check it with; add tls-ca-cert-file, or `tls-auth-clients no`")
+		}
+		r.node["sentinel-tls-client-ca-file"] = ca
+	default:
+		return clients.at.errorf("expected `tls-auth-clients` with yes, no or optional")
+	}
+	return nil
+}
+
+func (r *sentinelReader) redisTLS(at place) {
+	cert, key := r.path("tls-client-cert-file"), r.path("tls-client-key-file")
+	if cert.value == "" {
+		cert, key = r.path("tls-cert-file"), r.path("tls-key-file")
+	}
+	for _, g := range r.groups {
+		g.settings["tls"] = entry{"true", at}
+		g.settings.setIfGiven("tls-ca-file", r.path("tls-ca-cert-file"))
+		g.settings.setIfGiven("tls-cert-file", cert)
+		g.settings.setIfGiven("tls-key-file", key)
+	}
+	r.notef(at, "unlike Sentinel, Regent checks that Redis's certificate names its host; if it has another name, set that with `regent group set --tls-server-name`")
+}
+
+// nameAndDataDir are made from the port, because Sentinels often share a machine and a directory.
+func (in *inheritance) nameAndDataDir(port int) (name, dataDir string, err error) {
+	if name, err = machineName(); port != defaultPort {
+		name = fmt.Sprintf("%s-%d", name, port)
+	}
+	return name, filepath.Join(in.stateDir, fmt.Sprintf("regent-%d", port)), err
+}
+
+// SecretAdvice says how to give a cluster its secret.
+const SecretAdvice = "make one with `openssl rand -hex 32 > secret`, copy it to every node, and give it with --secret-file or REGENT_SECRET"
+
+// reachesOut reports whether the node works with other machines.
+func (n *Node) reachesOut() bool {
+	return n.Advertise != "" && !isLoopback(n.Advertise) || slices.ContainsFunc(n.Join, func(peer string) bool {
+		host, _, err := net.SplitHostPort(peer)
+		return err != nil || !isLoopback(host)
+	})
+}
+
+// inherit fills in what neither the sentinel.conf nor anything above it has said.
+func (n *Node) inherit(doc *document) error {
+	in := doc.sentinel
+	name, dataDir, err := in.nameAndDataDir(n.Port)
+	if err != nil && n.Name == "" {
+		return err
+	}
+	n.Name, n.DataDir = cmp.Or(n.Name, name), cmp.Or(n.DataDir, dataDir)
+
+	var unset coordinator.Secret
+	if in.closed.line != 0 && n.ClientPassword == unset {
+		return in.closed.errorf("Sentinel kept clients out with ACL users, which Regent cannot take over; add requirepass, or give --client-password-file")
+	}
+	switch {
+	case n.Secret != unset:
+		n.Bind = cmp.Or(n.Bind, "0.0.0.0")
+	case n.Bind == "" && n.reachesOut(), n.Bind != "" && isIP(n.Bind) && !isLoopback(n.Bind):
+		// requirepass will not do: every application knows it, and the secret admits a node to the Raft log.
+		return in.file.errorf("to serve other machines Regent needs a cluster secret, which a sentinel.conf does not have; %s", SecretAdvice)
+	case n.Bind == "":
+		doc.notef(in.file, "Sentinel listened on every address, and Regent listens only on 127.0.0.1 until it has a cluster secret; %s", SecretAdvice)
+	}
+	if join := n.entries["join"]; join.at.line != 0 && n.Expect == 0 {
+		doc.notef(join.at, "a new cluster forms once Regent runs here and in place of each known-sentinel (%s); if some are gone for good, give --join", strings.Join(n.Join, ", "))
+	}
+	for _, g := range doc.groups {
+		if quorum := *n.Groups[g.name].Quorum; len(n.Join) == 0 && quorum > 1 {
+			doc.notef(g.at, "the quorum is %d, and this node knows no other, so alone it can never fail over; name the nodes with --join", quorum)
+			break
+		}
+	}
+	return nil
+}
