@@ -58,7 +58,7 @@ func convert(doc *document) (Conversion, error) {
 	case n.Bind == "":
 		doc.notef(in.file, "Sentinel listened on every address, and this listens on 127.0.0.1; to serve other machines, set bind and secret-file")
 	case !isLoopback(n.Bind):
-		doc.notef(in.file, "to serve other machines Regent needs a cluster secret; %s", SecretAdvice)
+		doc.notef(in.file, "to serve other machines Regent needs a cluster secret; %s", secretAdvice)
 	}
 
 	result := Conversion{Notes: append([]Note{}, doc.notes...)}

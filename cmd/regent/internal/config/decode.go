@@ -24,7 +24,13 @@ func ReadText(name string, r io.Reader) (string, error) {
 	return readText(name, r, &budget)
 }
 
-// readFile is ReadText for a file whose size is taken out of *budget.
+// ReadFile is ReadText for a file.
+func ReadFile(path string) (string, error) {
+	budget := maxFileBytes
+	return readFile(path, &budget)
+}
+
+// readFile is ReadFile for a file whose size is taken out of *budget.
 func readFile(path string, budget *int) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {

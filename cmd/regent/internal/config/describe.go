@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"crypto/rand"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -88,4 +89,15 @@ func (n *Node) CheckFiles() error {
 		}
 	}
 	return errors.Join(problems...)
+}
+
+// AssumeFiles takes the files of the node's secrets and certificates to be sound, so that its other
+// settings can be validated on another machine. The node must not be started afterwards.
+func (n *Node) AssumeFiles() {
+	for _, secret := range []*coordinator.Secret{&n.Secret, &n.AdminToken, &n.ClientPassword} {
+		if secret.File != "" {
+			*secret = coordinator.Secret{Value: rand.Text()}
+		}
+	}
+	n.HTTPTLS, n.SentinelTLS = coordinator.TLS{}, coordinator.TLS{}
 }

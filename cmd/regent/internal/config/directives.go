@@ -170,9 +170,13 @@ func (in *includer) include(at place, pattern string) error {
 
 // Renames returns the commands that the rename-command lines of a redis.conf rename, without those that
 // they disable. Other lines are passed over.
-func Renames(path, text string) (map[string]string, error) {
+func Renames(path string) (map[string]string, error) {
+	text, err := ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
 	var g groupSection
-	err := eachDirective(path, text, func(d directive) error {
+	err = eachDirective(path, text, func(d directive) error {
 		if d.name != "rename-command" {
 			return nil
 		}

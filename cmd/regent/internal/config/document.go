@@ -90,8 +90,8 @@ func closest(word string, candidates []string) string {
 	return best
 }
 
-// suggest ends a message about an unknown word with the likely one, or else with fallback.
-func suggest(word string, candidates []string, fallback string) string {
+// Suggest ends a message about an unknown word with the likely one, or else with fallback.
+func Suggest(word string, candidates []string, fallback string) string {
 	best := closest(word, candidates)
 	for _, candidate := range candidates {
 		if best == "" && len(word) > 3 && (strings.HasPrefix(word, candidate+"-") || strings.HasPrefix(candidate, word+"-") || strings.HasSuffix(candidate, "-"+word)) {

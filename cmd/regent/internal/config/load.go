@@ -29,7 +29,7 @@ func Load(flags *pflag.FlagSet, environ []string) (*Node, error) {
 	}
 	path := flags.Lookup("config").Value.String()
 	if !flags.Changed("config") {
-		path = lookup(environ, "REGENT_CONFIG")
+		path = Getenv(environ, "REGENT_CONFIG")
 	}
 	doc := &document{}
 	if path != "" {
@@ -71,7 +71,8 @@ func Load(flags *pflag.FlagSet, environ []string) (*Node, error) {
 	return n, n.checkTLS()
 }
 
-func lookup(environ []string, name string) (value string) {
+// Getenv returns a variable from a list of NAME=VALUE pairs.
+func Getenv(environ []string, name string) (value string) {
 	for _, pair := range environ {
 		if rest, ok := strings.CutPrefix(pair, name+"="); ok {
 			value = rest
@@ -168,7 +169,7 @@ func (n *Node) fillIdentity(environ []string) (err error) {
 		}
 	}
 	if n.DataDir == "" {
-		state, home := lookup(environ, "XDG_STATE_HOME"), lookup(environ, "HOME")
+		state, home := Getenv(environ, "XDG_STATE_HOME"), Getenv(environ, "HOME")
 		if state == "" && home == "" {
 			return errors.New("there is no home directory to keep the node's state in; give --data-dir")
 		}

@@ -150,7 +150,7 @@ func (r *sentinelReader) translate(d directive) error {
 	if !ok {
 		// The word is not quoted, since it is the password if the two were swapped.
 		names := slices.Sorted(maps.Keys(r.masters))
-		return d.at.errorf("no `sentinel monitor` line has the master that this one names; %s", suggest(d.args[0], names, "add one, or remove this line"))
+		return d.at.errorf("no `sentinel monitor` line has the master that this one names; %s", Suggest(d.args[0], names, "add one, or remove this line"))
 	}
 	return known.read(r, m, d)
 }
@@ -167,7 +167,7 @@ func (r *sentinelReader) unknown(d directive) error {
 		}
 	}
 	if word, ok := strings.CutPrefix(d.name, "sentinel "); ok {
-		return d.at.errorf("unknown Sentinel directive %s; %s", quoteKeyword(word), suggest(word, own, "remove the line"))
+		return d.at.errorf("unknown Sentinel directive %s; %s", quoteKeyword(word), Suggest(word, own, "remove the line"))
 	}
 	likely := closest(d.name, append(server, "sentinel"))
 	switch {

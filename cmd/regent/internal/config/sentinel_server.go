@@ -208,8 +208,8 @@ func (in *inheritance) nameAndDataDir(port int) (name, dataDir string, err error
 	return name, filepath.Join(in.stateDir, fmt.Sprintf("regent-%d", port)), err
 }
 
-// SecretAdvice says how to give a cluster its secret.
-const SecretAdvice = "make one with `openssl rand -hex 32 > secret`, copy it to every node, and give it with --secret-file or REGENT_SECRET"
+// secretAdvice says how to give a cluster its secret.
+const secretAdvice = "make one with `openssl rand -hex 32 > secret`, copy it to every node, and give it with --secret-file or REGENT_SECRET"
 
 // reachesOut reports whether the node works with other machines.
 func (n *Node) reachesOut() bool {
@@ -237,9 +237,9 @@ func (n *Node) inherit(doc *document) error {
 		n.Bind = cmp.Or(n.Bind, "0.0.0.0")
 	case n.Bind == "" && n.reachesOut(), n.Bind != "" && isIP(n.Bind) && !isLoopback(n.Bind):
 		// requirepass will not do: every application knows it, and the secret admits a node to the Raft log.
-		return in.file.errorf("to serve other machines Regent needs a cluster secret, which a sentinel.conf does not have; %s", SecretAdvice)
+		return in.file.errorf("to serve other machines Regent needs a cluster secret, which a sentinel.conf does not have; %s", secretAdvice)
 	case n.Bind == "":
-		doc.notef(in.file, "Sentinel listened on every address, and Regent listens only on 127.0.0.1 until it has a cluster secret; %s", SecretAdvice)
+		doc.notef(in.file, "Sentinel listened on every address, and Regent listens only on 127.0.0.1 until it has a cluster secret; %s", secretAdvice)
 	}
 	if join := n.entries["join"]; join.at.line != 0 && n.Expect == 0 {
 		doc.notef(join.at, "a new cluster forms once Regent runs here and in place of each known-sentinel (%s); if some are gone for good, give --join", strings.Join(n.Join, ", "))

@@ -204,7 +204,7 @@ func readSection[T any](r *yamlReader, n *yaml.Node, what string, settings []set
 }
 
 func unknownKey(p pair, what string, known []string) error {
-	advice := suggest(p.key, known, "the keys here are "+strings.Join(known, ", "))
+	advice := Suggest(p.key, known, "the keys here are "+strings.Join(known, ", "))
 	switch {
 	case slices.Contains(keysOf(groupSettings), p.key):
 		advice = "it is a group's setting, so indent it under the group's name in groups"
