@@ -1,0 +1,101 @@
+package gossip
+
+import (
+	"encoding/binary"
+	"errors"
+	"slices"
+
+	"regent/failover"
+)
+
+const (
+	verdictsV1 = 1
+	// packetSize leaves room for encryption and headers within IPv6's smallest MTU.
+	packetSize = 1150
+
+	flagDown    = 1
+	flagRefused = 2
+)
+
+// message carries some of one node's verdicts. Each packet stands alone.
+type message struct {
+	cluster, from string
+	// boot and then seq order the messages of one node.
+	boot, seq uint64
+	verdicts  []groupVerdict
+}
+
+type groupVerdict struct {
+	group string
+	failover.Verdict
+}
+
+// encode returns as many packets as it takes to keep each within size.
+func (m message) encode(size int) [][]byte {
+	head := appendString(appendString([]byte{verdictsV1}, m.cluster), m.from)
+	head = binary.AppendUvarint(binary.AppendUvarint(head, m.boot), m.seq)
+	var packets [][]byte
+	var item []byte
+	for _, v := range m.verdicts {
+		var flags uint64
+		if v.Down {
+			flags |= flagDown
+		}
+		if v.Refused {
+			flags |= flagRefused
+		}
+		item = binary.AppendUvarint(binary.AppendUvarint(appendString(item[:0], v.group), v.Epoch), flags)
+		if len(packets) == 0 || len(packets[len(packets)-1])+len(item) > size {
+			packets = append(packets, slices.Clone(head))
+		}
+		packets[len(packets)-1] = append(packets[len(packets)-1], item...)
+	}
+	return packets
+}
+
+func appendString(b []byte, s string) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+}
+
+func decodeMessage(data []byte) (message, error) {
+	r := reader{rest: data}
+	if r.number() != verdictsV1 {
+		return message{}, errors.New("unknown kind of message")
+	}
+	m := message{cluster: r.text(), from: r.text(), boot: r.number(), seq: r.number()}
+	for len(r.rest) > 0 {
+		group, epoch, flags := r.text(), r.number(), r.number()
+		m.verdicts = append(m.verdicts, groupVerdict{group, failover.Verdict{Epoch: epoch, Down: flags&flagDown != 0, Refused: flags&flagRefused != 0}})
+	}
+	if r.short {
+		return message{}, errors.New("truncated message")
+	}
+	return m, nil
+}
+
+// reader yields zero values once it has run short.
+type reader struct {
+	rest  []byte
+	short bool
+}
+
+func (r *reader) number() uint64 {
+	v, n := binary.Uvarint(r.rest)
+	if n <= 0 {
+		r.rest, r.short = nil, true
+		return 0
+	}
+	r.rest = r.rest[n:]
+	return v
+}
+
+func (r *reader) text() string {
+	n := r.number()
+	if n > uint64(len(r.rest)) {
+		r.rest, r.short = nil, true
+		return ""
+	}
+	s := string(r.rest[:n])
+	r.rest = r.rest[n:]
+	return s
+}
