@@ -1,0 +1,67 @@
+package cluster
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// deadDisk is how long one write may take before the node gives up on its disk.
+const deadDisk = time.Minute
+
+// disk watches Raft's writes. After one has failed none is tried again, since what a failed fsync left
+// behind is unknown. The node can then neither vote nor be elected, and it stops.
+type disk struct {
+	raft.LogStore
+	raft.StableStore
+	dir    string
+	before func() error
+	fail   func(error)
+
+	mu  sync.Mutex
+	err error
+}
+
+func (d *disk) write(f func() error) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.err != nil {
+		return d.err
+	}
+	defer time.AfterFunc(deadDisk, func() {
+		d.fail(fmt.Errorf("a write to data directory %s has hung for %s: repair the disk, then start the node again", d.dir, deadDisk))
+	}).Stop()
+	if d.before != nil {
+		d.err = d.before()
+	}
+	if d.err == nil {
+		d.err = f()
+	}
+	if d.err != nil {
+		d.fail(fmt.Errorf("cannot write to data directory %s (%w): free space or repair the disk, then start the node again", d.dir, d.err))
+	}
+	return d.err
+}
+
+func (d *disk) StoreLog(log *raft.Log) error { return d.StoreLogs([]*raft.Log{log}) }
+
+func (d *disk) StoreLogs(logs []*raft.Log) error {
+	return d.write(func() error { return d.LogStore.StoreLogs(logs) })
+}
+
+func (d *disk) DeleteRange(from, to uint64) error {
+	return d.write(func() error { return d.LogStore.DeleteRange(from, to) })
+}
+
+func (d *disk) Set(key, value []byte) error {
+	return d.write(func() error { return d.StableStore.Set(key, value) })
+}
+
+// SetUint64 hides a failure, because Raft panics when it cannot save its term. That is safe: a vote
+// also needs Set and an entry needs StoreLogs, and both fail from then on.
+func (d *disk) SetUint64(key []byte, value uint64) error {
+	_ = d.write(func() error { return d.StableStore.SetUint64(key, value) })
+	return nil
+}

@@ -1,0 +1,276 @@
+package cluster
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"regent/coordinator/internal/peer"
+	"regent/raftstore"
+)
+
+// pledgeTerm is how long a node keeps itself for one founder, which needs far less to write its log.
+const pledgeTerm = 5 * time.Second
+
+// formation is the state of a node that belongs to no cluster yet.
+//
+// A cluster is founded by one node, which alone writes the first configuration. It does so only when
+// enough empty nodes have met, none knows of an existing cluster, and each has pledged itself to that
+// founder and no other. The others take the cluster's id when its leader first sends them its log.
+type formation struct {
+	started time.Time
+
+	mu sync.Mutex
+	// existing holds the addresses at which a cluster's member was met. One that falls silent still
+	// counts: only an empty node at that address shows that the cluster is gone.
+	existing map[string]bool
+	// surveyed is set once every address has been tried, and ready while enough nodes answer.
+	surveyed, ready bool
+	founder         string
+	pledged         time.Time
+}
+
+// hello is a node's answer to one that is looking for a cluster.
+type hello struct {
+	Node peer.Node `json:"node"`
+	// Ready means that the node would found a cluster itself.
+	Ready bool `json:"ready,omitempty"`
+}
+
+func (c *Cluster) hello() hello {
+	f := &c.formation
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return hello{Node: c.self(), Ready: f.ready}
+}
+
+func (f *formation) note(addr string, exists bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.existing == nil {
+		f.existing = map[string]bool{}
+	}
+	if f.existing[addr] = true; !exists {
+		delete(f.existing, addr)
+	}
+}
+
+func (f *formation) known() []string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Sorted(maps.Keys(f.existing))
+}
+
+// listened reports whether a cluster that this node belonged to before it was wiped has had time to
+// call. That is all that protects a node with no --join.
+func (c *Cluster) listened() bool {
+	return time.Since(c.formation.started) >= 3*max(beat, c.cfg.ElectionTimeout)
+}
+
+func (c *Cluster) pledge(founder string) bool {
+	f := &c.formation
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if c.clusterID() != "" || !c.listened() || !f.surveyed || len(f.existing) > 0 || f.founder != founder && time.Since(f.pledged) < pledgeTerm {
+		return false
+	}
+	f.founder, f.pledged = founder, time.Now()
+	return true
+}
+
+// sought handles a member of a cluster that greets this node while it has none. A cluster that wants a
+// node of another name has merely found a stranger at an old address.
+func (c *Cluster) sought(g peer.Greeting) {
+	if peer.Name(g.To) != c.cfg.Name {
+		return
+	}
+	c.formation.note(g.From.Addr, true)
+	if g.Kind != peer.Raft || g.To != c.id {
+		return
+	}
+	c.identityMu.Lock()
+	defer c.identityMu.Unlock()
+	if id := c.store.Identity(); id.Cluster == "" && len(c.servers()) == 0 {
+		id.Cluster, id.Former, id.Peers = g.From.Cluster, g.From.Former, map[string]string{g.From.ID: g.From.Addr}
+		c.enter(id, "joined the cluster")
+	}
+}
+
+// enter saves an identity that names a cluster. The caller holds identityMu.
+func (c *Cluster) enter(id raftstore.Identity, msg string) {
+	if err := c.store.SetIdentity(id); err != nil {
+		c.fail(err)
+		return
+	}
+	c.log.Info(msg, "cluster", id.Cluster)
+	c.stir()
+}
+
+// survey is one round of asking who is there.
+type survey struct {
+	// empty holds the nodes without a cluster, this one included, and members those with one.
+	empty   map[string]hello
+	members []peer.Node
+	// silent says why each address of --join gave no answer.
+	silent []string
+}
+
+func (c *Cluster) survey() survey {
+	addrs := slices.Concat(c.cfg.Join, c.formation.known())
+	for _, n := range c.gossip.Alive() {
+		addrs = append(addrs, n.Addr)
+	}
+	slices.Sort(addrs)
+	addrs = slices.Compact(addrs)
+
+	s := survey{empty: map[string]hello{c.id: c.hello()}}
+	for i, r := range each(addrs, c.greetAll) {
+		if len(r.value) == 0 && slices.Contains(c.cfg.Join, addrs[i]) {
+			s.silent = append(s.silent, fmt.Sprintf("%s (%v)", addrs[i], r.err))
+		}
+		for _, h := range r.value {
+			if h.Node.ID == c.id {
+				continue
+			}
+			c.formation.note(h.Node.Addr, h.Node.Cluster != "")
+			if h.Node.Cluster == "" {
+				s.empty[h.Node.ID] = h
+			} else {
+				s.members = append(s.members, h.Node)
+			}
+		}
+	}
+	return s
+}
+
+// greetAll asks every address that a name stands for, since one name may cover the whole cluster.
+func (c *Cluster) greetAll(addr string) (all result[[]hello]) {
+	addrs, err := c.endpoint.Resolve(c.ctx, addr)
+	all.err = err
+	for _, a := range addrs {
+		h, err := ask[hello](c.ctx, c, peer.Target{Addr: a.String()}, methodHello, nil)
+		if err != nil {
+			all.err = err
+		} else {
+			all.value = append(all.value, h)
+		}
+	}
+	return all
+}
+
+// form takes one step toward a cluster, and returns what it is waiting for.
+func (c *Cluster) form() string {
+	if len(c.servers()) > 0 {
+		c.found(nil)
+		return ""
+	}
+	s := c.survey()
+	existing := c.formation.known()
+	lacking := c.lacking(s)
+	f := &c.formation
+	f.mu.Lock()
+	f.surveyed, f.ready = true, lacking == "" && len(existing) == 0
+	f.mu.Unlock()
+	switch {
+	case len(s.members) > 0:
+		return c.apply(s.members, false)
+	case len(existing) > 0:
+		return fmt.Sprintf("waiting for the cluster that it met at %s to answer again", strings.Join(existing, ", "))
+	case lacking != "":
+		return lacking
+	}
+	// Pledges make it safe for anyone to try. Leaving it to the first in order makes it succeed.
+	ids := slices.Sorted(maps.Keys(s.empty))
+	first := ids[slices.IndexFunc(ids, func(id string) bool { return id == c.id || s.empty[id].Ready })]
+	if first == c.id && c.gatherPledges(ids) {
+		c.found(ids)
+	}
+	return forming
+}
+
+const forming = "forming a new cluster"
+
+// lacking says why the nodes that answered are not enough for a new cluster, if so.
+func (c *Cluster) lacking(s survey) string {
+	names := map[string]string{}
+	for _, id := range slices.Sorted(maps.Keys(s.empty)) {
+		name, addr := peer.Name(id), s.empty[id].Node.Addr
+		if other, taken := names[name]; taken {
+			return fmt.Sprintf("the nodes at %s and %s are both named %q: give each its own --name", other, addr, name)
+		}
+		names[name] = addr
+	}
+	expect := c.cfg.Expect
+	if expect == 0 {
+		expect = len(s.empty) + len(s.silent)
+	}
+	if len(s.empty) >= expect {
+		return ""
+	}
+	why := fmt.Sprintf("waiting for %d nodes to form a cluster, and has met %d", expect, len(s.empty))
+	if len(s.silent) > 0 {
+		why += "; no answer from " + strings.Join(s.silent, ", ")
+	}
+	return why
+}
+
+// gatherPledges asks in one order and stops at a refusal, so two founders cannot each hold a part.
+func (c *Cluster) gatherPledges(ids []string) bool {
+	began := time.Now()
+	for _, id := range ids {
+		var granted bool
+		if id == c.id {
+			granted = c.pledge(id)
+		} else {
+			granted, _ = ask[bool](c.ctx, c, c.book.target(id), methodPledge, nil)
+		}
+		if !granted {
+			return false
+		}
+	}
+	return time.Since(began) < pledgeTerm/2
+}
+
+// found writes the first configuration and then the cluster's id. With no ids it only finishes a
+// founding that a crash cut between the two.
+func (c *Cluster) found(ids []string) {
+	c.identityMu.Lock()
+	defer c.identityMu.Unlock()
+	id := c.store.Identity()
+	if id.Cluster != "" {
+		return
+	}
+	var first raft.Configuration
+	for _, id := range ids {
+		first.Servers = append(first.Servers, raft.Server{ID: raft.ServerID(id), Address: raft.ServerAddress(id)})
+	}
+	if len(ids) > 0 {
+		if err := wait(c.ctx, func() error { return c.raft.BootstrapCluster(first).Error() }); err != nil {
+			c.fail(fmt.Errorf("cannot form a cluster in %s (%w): empty that directory and start again", c.cfg.DataDir, err))
+			return
+		}
+	}
+	id.Cluster = raftstore.NewClusterID()
+	c.enter(id, "formed a new cluster")
+	c.hasten()
+}
+
+// hasten makes a follower look now at how long its leader has been silent, and not at its next timer.
+// Raft does that when its time-out is lowered.
+func (c *Cluster) hasten() {
+	conf := c.raft.ReloadableConfig()
+	for _, timeout := range []time.Duration{c.cfg.ElectionTimeout + 1, c.cfg.ElectionTimeout} {
+		conf.HeartbeatTimeout, conf.ElectionTimeout = timeout, timeout
+		_ = c.raft.ReloadConfig(conf) // Both values are valid.
+	}
+}
+
+func errReplaced(by peer.Node, old, dir string) error {
+	return fmt.Errorf("this node belongs to cluster %s, which `regent cluster recover` has replaced, says node %s at %s: "+
+		"empty %s and start again, and the node will join the new cluster", old, peer.Name(by.ID), by.Addr, dir)
+}

@@ -1,0 +1,217 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"regent/coordinator/api"
+	"regent/coordinator/internal/peer"
+	"regent/raftstore"
+)
+
+// order is something that only the leader can do.
+type order struct {
+	Kind string `json:"kind"`
+	// Name is the method of a call, or the node to remove or to hand over to.
+	Name string `json:"name,omitempty"`
+	Body []byte `json:"body,omitempty"`
+	// Within is the time that the caller has left, or zero.
+	Within time.Duration `json:"within,omitempty"`
+}
+
+const (
+	orderCall     = "call"
+	orderRemove   = "remove"
+	orderTransfer = "transfer"
+	orderRestore  = "restore"
+)
+
+type outcome struct {
+	// Elsewhere means that nothing was done, because this node does not lead.
+	Elsewhere bool       `json:"elsewhere,omitempty"`
+	Body      []byte     `json:"body,omitempty"`
+	Groups    []string   `json:"groups,omitempty"`
+	Error     *api.Error `json:"error,omitempty"`
+	// Index covers what the order committed.
+	Index uint64 `json:"index,omitempty"`
+}
+
+// errElsewhere asks for an order that has had no effect to be put to the next leader.
+var errElsewhere = errors.New("ask the next leader")
+
+// Forward runs Handlers.Call on the leader, and returns once this node has applied what that committed.
+// It waits a few seconds for a leader, and never repeats a call whose outcome is unknown.
+func (c *Cluster) Forward(ctx context.Context, method string, body []byte) ([]byte, error) {
+	out, err := c.submit(ctx, order{Kind: orderCall, Name: method, Body: body})
+	return out.Body, err
+}
+
+// RemoveNode takes a node out of the cluster for good, unless that would break the quorum.
+func (c *Cluster) RemoveNode(ctx context.Context, name string) error {
+	_, err := c.submit(ctx, order{Kind: orderRemove, Name: name})
+	return err
+}
+
+// TransferLeadership hands leadership to the named voter, or to any if to is empty.
+func (c *Cluster) TransferLeadership(ctx context.Context, to string) error {
+	if _, err := c.submit(ctx, order{Kind: orderTransfer, Name: to}); err != nil {
+		return err
+	}
+	return c.Sync(ctx)
+}
+
+// Backup returns all groups as they are committed now.
+func (c *Cluster) Backup(ctx context.Context) ([]byte, error) {
+	if err := c.Sync(ctx); err != nil {
+		return nil, err
+	}
+	backup, err := c.store.Backup()
+	if err != nil {
+		return nil, api.Errorf(api.CodeInternal, "%v", err)
+	}
+	return backup, nil
+}
+
+// Restore brings back the groups of a backup, paused, and returns their names. Other groups stay as they are.
+func (c *Cluster) Restore(ctx context.Context, backup []byte) ([]string, error) {
+	out, err := c.submit(ctx, order{Kind: orderRestore, Body: backup})
+	return out.Groups, err
+}
+
+// leaderWait is how long a request waits for an election.
+func (c *Cluster) leaderWait() time.Duration { return max(4*time.Second, 8*c.cfg.ElectionTimeout) }
+
+func (c *Cluster) errNoLeader() error {
+	if why := c.waitingFor(); why != "" {
+		return api.Errorf(api.CodeUnavailable, "node %s has no leader: %s", c.cfg.Name, why)
+	}
+	return api.Errorf(api.CodeUnavailable, "node %s cannot reach a leader: check that a majority of the nodes is up, with `regent cluster members`", c.cfg.Name)
+}
+
+func (c *Cluster) submit(ctx context.Context, o order) (outcome, error) {
+	for giveUp := time.Now().Add(c.leaderWait()); ; {
+		changed := c.changes.next()
+		out, err := c.deliver(ctx, o)
+		switch {
+		case err != nil:
+			return outcome{}, err
+		case !out.Elsewhere:
+			// The order has been carried out, so a follower that lags is no reason to report a failure.
+			ctx, cancel := context.WithTimeout(ctx, c.commitLimit())
+			_ = c.store.Await(ctx, out.Index)
+			cancel()
+			if out.Error != nil {
+				return outcome{}, out.Error
+			}
+			return out, nil
+		case time.Now().After(giveUp) || !pause(ctx, beat/5, changed) || c.ctx.Err() != nil:
+			return outcome{}, c.errNoLeader()
+		}
+	}
+}
+
+// deliver returns an error only if the outcome is unknown.
+func (c *Cluster) deliver(ctx context.Context, o order) (outcome, error) {
+	leader := c.leaderID()
+	if leader == "" || leader == c.id {
+		return c.execute(ctx, o), nil
+	}
+	if deadline, ok := ctx.Deadline(); ok {
+		o.Within = time.Until(deadline)
+	}
+	// A leader that was merely replaced answers soon. One that froze never does.
+	ctx, cancel := c.whileLeader(ctx, leader, c.commitLimit())
+	defer cancel()
+	out, err := exchange[outcome](o, func(body []byte) ([]byte, error) {
+		return c.endpoint.Call(ctx, c.book.target(leader), methodForward, body)
+	})
+	if errors.Is(err, peer.ErrNotSent) {
+		return outcome{Elsewhere: true}, nil
+	} else if err != nil {
+		return out, api.Errorf(api.CodeUnavailable, "lost contact with the leader, %s, during the request (%v): check whether it took effect before you repeat it",
+			peer.Name(leader), err)
+	}
+	return out, nil
+}
+
+// whileLeader returns a context that ends some grace after this node stops following leader.
+func (c *Cluster) whileLeader(ctx context.Context, leader string, grace time.Duration) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	go func() {
+		for {
+			changed := c.changes.next()
+			if c.leaderID() != leader && pause(ctx, grace, nil) && c.leaderID() != leader {
+				cancel()
+			}
+			select {
+			case <-changed:
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return ctx, cancel
+}
+
+func (c *Cluster) execute(ctx context.Context, o order) (out outcome) {
+	r := c.leading()
+	if r == nil {
+		return outcome{Elsewhere: true}
+	}
+	if o.Within > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, o.Within)
+		defer cancel()
+	}
+	var err error
+	switch o.Kind {
+	case orderCall:
+		out.Body, err = c.on.Call(ctx, o.Name, o.Body)
+	case orderRemove:
+		err = c.remove(ctx, r, o.Name)
+	case orderTransfer:
+		err = c.handOver(ctx, r, o.Name)
+	case orderRestore:
+		out.Groups, err = c.restore(ctx, r, o.Body)
+	default:
+		err = api.Errorf(api.CodeInvalid, "the leader, %s, runs an older release and cannot %s", c.cfg.Name, o.Kind)
+	}
+	if out.Elsewhere = errors.Is(err, errElsewhere); err != nil && !errors.As(err, &out.Error) {
+		out.Error = &api.Error{Code: api.CodeInternal, Message: err.Error()}
+		if ctx.Err() != nil {
+			out.Error.Code = api.CodeUnavailable
+		}
+	}
+	// Read before the check: under a later leader the index may rest on an entry that is never applied.
+	if index := c.raft.CommitIndex(); c.leads(r) {
+		out.Index = index
+	} else {
+		out.Index = c.store.Index()
+	}
+	return out
+}
+
+func (c *Cluster) restore(ctx context.Context, r *reign, backup []byte) ([]string, error) {
+	for giveUp := time.Now().Add(c.commitLimit()); ; {
+		updates, err := c.store.PlanRestore(backup)
+		if err == nil {
+			err = c.commit(ctx, r, raftstore.Entry{Updates: updates})
+		} else if !errors.Is(err, raftstore.ErrConflict) {
+			return nil, api.Errorf(api.CodeInvalid, "%v", err)
+		}
+		switch {
+		case err == nil:
+			names := make([]string, len(updates))
+			for i, u := range updates {
+				names[i] = u.Name
+			}
+			c.log.Warn("restored groups from a backup; they stay paused until resumed", "groups", len(names))
+			return names, nil
+		case !errors.Is(err, raftstore.ErrConflict):
+			return nil, err
+		case time.Now().After(giveUp) || !pause(ctx, beat, nil):
+			return nil, api.Errorf(api.CodeInProgress, "nothing was restored (%v): wait for the failover to end, or remove that group first", err)
+		}
+	}
+}

@@ -1,0 +1,169 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"regent/coordinator/internal/peer"
+)
+
+// admission is the answer to a node that asks for its place in the cluster.
+type admission struct {
+	// Leader is set by a node that does not lead but knows who does.
+	Leader *peer.Node `json:"leader,omitempty"`
+	// Refusal says why the node cannot have a place, and Waiting why it has no vote yet.
+	Refusal string `json:"refusal,omitempty"`
+	Waiting string `json:"waiting,omitempty"`
+}
+
+const (
+	catchingUp = "catching up with the leader"
+	removed    = "this node was removed from the cluster: stop it, or empty its data directory to let it join as a new node"
+)
+
+// belong runs for the node's whole life, and has nothing to do while it is a voter with a leader.
+func (c *Cluster) belong() {
+	if slices.Equal(c.voters(), []string{c.id}) && c.clusterID() != "" {
+		c.hasten() // Nobody else could be leading.
+	}
+	var since time.Time
+	for {
+		changed := c.changes.next()
+		var why string
+		switch voter := slices.Contains(c.voters(), c.id); {
+		case c.clusterID() == "":
+			why = c.form()
+		case !voter || c.leaderID() == "":
+			why = c.reapply(voter)
+		}
+		if why != c.waitingFor() {
+			c.waiting.Store(&why)
+			c.stir()
+			if since = time.Now(); why != "" && why != forming {
+				c.log.Info("not yet a voting member", "reason", why)
+			}
+		}
+		delay := beat
+		if why != "" && time.Since(since) < 5*time.Second {
+			delay = beat / 4
+		}
+		if !pause(c.ctx, delay, changed) {
+			return
+		}
+	}
+}
+
+func (c *Cluster) waitingFor() string {
+	if why := c.waiting.Load(); why != nil {
+		return *why
+	}
+	return ""
+}
+
+// reapply is the step of a node that has a cluster, but no vote or no leader. A voter asks too: it may
+// have been removed while it was away, and its calls are how a wiped node learns of the cluster.
+func (c *Cluster) reapply(voter bool) string {
+	if c.store.Retired(c.id) {
+		return removed
+	}
+	members := c.peers()
+	for id, addr := range c.store.Identity().Peers {
+		if !c.isMember(id) {
+			members = append(members, peer.Node{ID: id, Addr: addr})
+		}
+	}
+	for id, n := range c.gossip.Alive() {
+		if id != c.id && !c.isMember(id) && n.Cluster == c.clusterID() {
+			members = append(members, n)
+		}
+	}
+	caughtUp := false
+	if !voter && c.leaderID() != "" {
+		ctx, cancel := context.WithTimeout(c.ctx, askTimeout)
+		caughtUp = c.Sync(ctx) == nil
+		cancel()
+		members = []peer.Node{c.book.node(c.leaderID())}
+	}
+	why := c.apply(members, caughtUp)
+	if voter && why != removed {
+		return ""
+	}
+	return why
+}
+
+// apply asks members for this node's place, and returns what it has to wait for.
+func (c *Cluster) apply(members []peer.Node, caughtUp bool) string {
+	put := func(n peer.Node) admission {
+		a, _ := ask[admission](c.ctx, c, peer.Target{Addr: n.Addr, ID: n.ID}, methodAdmit, caughtUp)
+		return a
+	}
+	why := "waiting for the cluster to have a leader; if most of its nodes are lost for good, run `regent cluster recover` on a survivor"
+	for _, a := range each(members, put) {
+		if a.Leader != nil && !slices.ContainsFunc(members, func(n peer.Node) bool { return n.ID == a.Leader.ID }) {
+			a = put(*a.Leader)
+		}
+		if a.Refusal != "" {
+			return a.Refusal
+		} else if a.Waiting != "" {
+			why = a.Waiting
+		}
+	}
+	return why
+}
+
+// admit takes a node one step further: in place of a wiped namesake, then a non-voter, then a voter.
+func (c *Cluster) admit(ctx context.Context, n peer.Node, caughtUp bool) (admission, error) {
+	if n.Cluster != "" && n.Cluster != c.clusterID() {
+		return admission{}, fmt.Errorf("node %s is in another cluster", peer.Name(n.ID))
+	}
+	if c.store.Retired(n.ID) {
+		return admission{Refusal: removed}, nil
+	}
+	r := c.leading()
+	if r == nil {
+		if leader := c.leaderID(); leader != "" && leader != c.id {
+			return admission{Leader: new(c.book.node(leader))}, nil
+		}
+		return admission{}, nil
+	}
+	if !c.membersMu.TryLock() {
+		return admission{Waiting: catchingUp}, nil
+	}
+	defer c.membersMu.Unlock()
+	// The steps go on if the caller tires of waiting: it learns the outcome when it asks again.
+	ctx = context.WithoutCancel(ctx)
+	// A removal that is in the log but not yet applied must count too.
+	if err := c.settle(ctx, r); err != nil || c.store.Retired(n.ID) {
+		return admission{}, err
+	}
+
+	name, id := peer.Name(n.ID), raft.ServerID(n.ID)
+	old, known := c.serverNamed(name)
+	if known && old.ID != id {
+		if c.answers(ctx, string(old.ID)) {
+			return admission{Refusal: fmt.Sprintf("the cluster has a running node named %q, at %s: give this one another --name",
+				name, c.book.node(string(old.ID)).Addr)}, nil
+		}
+		if err := c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.RemoveServer(old.ID, 0, 0) }); err != nil {
+			return admission{}, err
+		}
+		c.log.Warn("a node has returned with an empty data directory, and has no vote until it has caught up", "peer", name)
+		known = false
+	}
+	var err error
+	switch {
+	case !known:
+		if err = c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.AddNonvoter(id, raft.ServerAddress(id), 0, 0) }); err == nil {
+			c.log.Info("added a node, which will vote once it has caught up", "peer", name, "addr", n.Addr)
+		}
+	case old.Suffrage != raft.Voter && caughtUp:
+		if err = c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.AddVoter(id, raft.ServerAddress(id), 0, 0) }); err == nil {
+			c.log.Info("a node has caught up and now votes", "peer", name)
+		}
+	}
+	return admission{Waiting: catchingUp}, err
+}

@@ -1,0 +1,46 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/hashicorp/go-hclog"
+)
+
+// raftLog passes Raft's lines to slog at debug level. Raft repeats an error many times a second for one
+// dead peer; the watcher logs the same facts once, by name.
+type raftLog struct {
+	hclog.Logger
+	to *slog.Logger
+}
+
+func newRaftLog(to *slog.Logger) hclog.Logger {
+	return raftLog{hclog.NewNullLogger(), to.With("library", "raft")}
+}
+
+func (l raftLog) Debug(msg string, args ...any) { l.emit(slog.LevelDebug, msg, args) }
+func (l raftLog) Info(msg string, args ...any)  { l.emit(slog.LevelDebug, msg, args) }
+func (l raftLog) Warn(msg string, args ...any)  { l.emit(slog.LevelDebug, msg, args) }
+
+func (l raftLog) Error(msg string, args ...any) {
+	level := slog.LevelDebug
+	if msg == "failed to take snapshot" { // Nothing else would tell of this one.
+		level = slog.LevelWarn
+	}
+	l.emit(level, msg, args)
+}
+
+func (l raftLog) emit(level slog.Level, msg string, args []any) {
+	if !l.to.Enabled(context.Background(), level) {
+		return
+	}
+	text := make([]any, len(args))
+	for i, arg := range args {
+		if f, ok := arg.(hclog.Format); ok && len(f) > 0 {
+			arg = fmt.Sprintf(fmt.Sprint(f[0]), f[1:]...)
+		}
+		text[i] = fmt.Sprint(arg)
+	}
+	l.to.Log(context.Background(), level, msg, text...)
+}

@@ -1,0 +1,121 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"regent/coordinator/internal/peer"
+)
+
+// pooled is the connections kept to each peer: for heartbeats, for entries and for news of commits.
+const pooled = 3
+
+var errSilent = errors.New("this node has withdrawn")
+
+// transport is Raft's own network transport over the peer port, with a watch on what goes out.
+type transport struct {
+	*raft.NetworkTransport
+	c *Cluster
+	// ready is closed once c is whole. Raft starts to use the transport before that.
+	ready chan struct{}
+}
+
+func newTransport(c *Cluster, log hclog.Logger) *transport {
+	return &transport{c: c, ready: make(chan struct{}), NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+		Stream: streams{c}, Logger: log, MaxPool: pooled, Timeout: c.commitLimit(), MsgpackUseNewTimeFormat: true,
+		MaxRPCsInFlight: 1, // No pipeline: a stalled one leaves a follower with heartbeats and no entries.
+	})}
+}
+
+func (t *transport) usable() bool {
+	select {
+	case <-t.ready:
+		return !t.c.faulty.Load()
+	case <-t.c.ctx.Done():
+		return false
+	}
+}
+
+// AppendEntries holds entries for an unreachable follower until it answers a heartbeat. Told of each
+// failure, Raft would back off to ten seconds, and leave a follower that returns behind for that long.
+func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	if !t.usable() {
+		return errSilent
+	}
+	r := t.c.reignOf(req.Term)
+	if r == nil || r.ctx.Err() != nil {
+		return errSilent
+	}
+	f := r.follower(string(id))
+	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
+	for {
+		err := t.NetworkTransport.AppendEntries(id, target, req, resp)
+		if err == nil {
+			f.answered(req, resp, heartbeat)
+		}
+		if err == nil || heartbeat {
+			return err
+		}
+		for failed := time.Now(); !f.heardSince(failed); {
+			if !pause(r.ctx, beat/10, nil) || !t.c.isMember(string(id)) {
+				return err
+			}
+		}
+	}
+}
+
+func (t *transport) RequestVote(id raft.ServerID, target raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
+	return t.insist(func() error { return t.NetworkTransport.RequestVote(id, target, req, resp) })
+}
+
+func (t *transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
+	return t.insist(func() error { return t.NetworkTransport.RequestPreVote(id, target, req, resp) })
+}
+
+// insist gets past kept connections to a peer that has since restarted, each of which would otherwise
+// cost a whole election time-out.
+func (t *transport) insist(send func() error) (err error) {
+	if !t.usable() {
+		return errSilent
+	}
+	began := time.Now()
+	for range pooled + 1 {
+		if err = send(); err == nil || errors.Is(err, peer.ErrNotSent) || time.Since(began) > t.c.cfg.ElectionTimeout {
+			break
+		}
+	}
+	return err
+}
+
+// streams is the peer port as Raft sees it. A server's Raft address is its id, looked up at each dial,
+// so the log holds no address that could go stale.
+type streams struct{ c *Cluster }
+
+func (s streams) Dial(id raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(s.c.ctx, timeout)
+	defer cancel()
+	conn, err := s.c.endpoint.Dial(ctx, s.c.book.target(string(id)), peer.Raft)
+	if err != nil {
+		return nil, errors.Join(peer.ErrNotSent, err)
+	}
+	return conn, nil
+}
+
+func (s streams) Accept() (net.Conn, error) {
+	select {
+	case conn := <-s.c.endpoint.Streams(peer.Raft):
+		return conn, nil
+	case <-s.c.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (s streams) Close() error    { return nil }
+func (s streams) Addr() net.Addr  { return s }
+func (s streams) Network() string { return "regent" }
+func (s streams) String() string  { return s.c.id }
