@@ -45,11 +45,13 @@ func TestMasterFlagsFollowTheFailover(t *testing.T) {
 	if got := w.Do("INFO sentinel").Text; !strings.Contains(got, "master0:name=cache,status=odown,address=127.0.0.1:7001,slaves=1,sentinels=2\r\n") {
 		t.Errorf("INFO is %s", got)
 	}
-	g = cacheGroup()
-	g.Failover = &api.Failover{Phase: "repoint", Epoch: g.Epoch}
-	p.Board.SetGroup(g)
-	if got := w.Do("SENTINEL PRIMARIES").Items[0].Fields()["flags"]; got != "master" {
-		t.Errorf("a new master has the flags %s", got)
+	for _, f := range []api.Failover{{Phase: "prepare"}, {Phase: "repoint", Epoch: g.Epoch}} {
+		g = cacheGroup()
+		g.Failover = &f
+		p.Board.SetGroup(g)
+		if got := w.Do("SENTINEL PRIMARIES").Items[0].Fields()["flags"]; got != "master" {
+			t.Errorf("in the phase %s, a master that takes writes has the flags %s", f.Phase, got)
+		}
 	}
 }
 

@@ -80,11 +80,12 @@ func masterRecord(g *view.Entry, peers int) []string {
 		"parallel-syncs", number(g.Settings.ParallelSyncs))
 }
 
-// failoverState is empty once the new master is named, although replicas may still be resyncing:
-// node-redis will not use a master that is flagged failover_in_progress.
+// failoverState is empty whenever the named master takes writes: while a switchover waits for its target
+// to get close, and while replicas resync afterwards. node-redis will not use a master that is flagged
+// failover_in_progress.
 func failoverState(f *api.Failover) string {
 	switch {
-	case f == nil || f.Epoch != 0:
+	case f == nil || f.Epoch != 0 || f.Phase == "prepare":
 		return ""
 	case f.Phase == "park":
 		return "select_slave"
