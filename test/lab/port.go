@@ -14,7 +14,7 @@ import (
 
 // Ports come from below every system's ephemeral range, so that no outgoing connection takes one while
 // its server is down, and from below Regent's default ports.
-const firstPort, lastPort = 10000, 26000
+const firstPort, portCount = 10000, 16000
 
 // ports is process-wide because the locks are: a byte of one shared file is locked for each port in use,
 // and the kernel drops the locks when the process ends.
@@ -28,17 +28,39 @@ var ports struct {
 // another, even while nothing listens on it.
 func Port(t testing.TB) int {
 	t.Helper()
-	port, err := reservePort()
+	port, err := reservePort(firstPort+rand.IntN(portCount), portCount)
 	if err != nil {
 		t.Fatalf("reserve a port: %v", err)
 	}
+	releaseAtEnd(t, port)
+	return port
+}
+
+// NodePort is Port for a node that keeps its default HTTP and peer ports: it reserves those too.
+func NodePort(t testing.TB) int {
+	t.Helper()
+	for {
+		port, all := Port(t), true
+		for _, other := range []int{port + 1000, port + 2000} {
+			got, err := reservePort(other, 1)
+			if err == nil {
+				releaseAtEnd(t, got)
+			}
+			all = all && got == other
+		}
+		if all {
+			return port
+		}
+	}
+}
+
+func releaseAtEnd(t testing.TB, port int) {
 	t.Cleanup(func() {
 		ports.Lock()
 		defer ports.Unlock()
 		_ = lockPort(port, syscall.F_UNLCK)
 		delete(ports.held, port)
 	})
-	return port
 }
 
 // Addr is Port as 127.0.0.1:port.
@@ -51,7 +73,8 @@ const loopback = "127.0.0.1"
 
 func hostPort(host string, port int) string { return net.JoinHostPort(host, strconv.Itoa(port)) }
 
-func reservePort() (int, error) {
+// reservePort tries that many ports, going round from start.
+func reservePort(start, tries int) (int, error) {
 	ports.Lock()
 	defer ports.Unlock()
 	if ports.file == nil {
@@ -62,10 +85,8 @@ func reservePort() (int, error) {
 		}
 		ports.file, ports.held = file, map[int]bool{}
 	}
-	const count = lastPort - firstPort
-	start := rand.IntN(count)
-	for i := range count {
-		port := firstPort + (start+i)%count
+	for i := range tries {
+		port := firstPort + (start-firstPort+i)%portCount
 		if ports.held[port] || lockPort(port, syscall.F_WRLCK) != nil {
 			continue
 		}
