@@ -49,3 +49,7 @@ redis:
 
 clean:
 	rm -rf bin
+
+.PHONY: bench-verify
+bench-verify: redis
+	$(GO) test -tags bench -run '^$$' -bench '^BenchmarkVerify$$' -benchtime 3x -timeout 30m $(ARGS) ./coordinator/internal/verify

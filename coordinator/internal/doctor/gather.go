@@ -1,9 +1,11 @@
 package doctor
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"net"
+	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -82,6 +84,9 @@ func (s *server) gather(ctx context.Context, access raftstore.Access) {
 	client := redislink.Client(s.Addr, access, 0, commandTimeout)
 	defer client.Close()
 	if s.earlier, s.err = redisinfo.Take(ctx, client); s.err != nil {
+		if !isReply(s.err) && !os.IsTimeout(s.err) && greetsWithDenial(ctx, client) {
+			s.err = errProtected
+		}
 		return
 	}
 	if s.config, s.configErr = client.ConfigGet(ctx, "*").Result(); s.configErr != nil {
@@ -93,6 +98,23 @@ func (s *server) gather(ctx context.Context, access raftstore.Access) {
 	case <-ctx.Done():
 	}
 	s.Sample, s.err = redisinfo.Take(ctx, client)
+}
+
+var errProtected = errors.New("the server is in protected mode")
+
+// greetsWithDenial listens for what a server in protected mode says before it hangs up. The client
+// takes that for a refusal of HELLO, and reports only the closed connection.
+func greetsWithDenial(ctx context.Context, client *redis.Client) bool {
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+	defer cancel()
+	conn, err := client.Options().Dialer(ctx, "tcp", client.Options().Addr)
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	context.AfterFunc(ctx, func() { conn.Close() })
+	greeting, _ := bufio.NewReader(conn).ReadString(' ')
+	return greeting == "-DENIED "
 }
 
 func (f *facts) gatherAliases(ctx context.Context) {
@@ -201,7 +223,7 @@ func isReply(err error) bool {
 	return errors.As(err, &reply)
 }
 
-func isProtected(err error) bool { return redis.HasErrorPrefix(err, "DENIED") }
+func isProtected(err error) bool { return errors.Is(err, errProtected) }
 
 func isDenied(err error) bool { return redis.HasErrorPrefix(err, "NOPERM") }
 
