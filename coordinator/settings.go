@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -78,4 +79,41 @@ func publicSettings(s failover.Settings, a raftstore.Access) api.Settings {
 		TLSServerName:   a.TLSServerName,
 		RenamedCommands: slices.Sorted(maps.Keys(a.Renames)),
 	}
+}
+
+// settingChanges lists the settings that differ, under Sentinel's names where it has them, with their
+// new values. Secrets are masked.
+func settingChanges(old, current *raftstore.Group) (changes []string) {
+	a, b := old.State.Settings, current.State.Settings
+	x, y := old.Access, current.Access
+	add := func(name string, differs bool, value any) {
+		if differs {
+			changes = append(changes, fmt.Sprint(name, " ", value))
+		}
+	}
+	add("down-after-milliseconds", a.DownAfter != b.DownAfter, b.DownAfter.Milliseconds())
+	add("quorum", a.Quorum != b.Quorum, b.Quorum)
+	add("failover-timeout", a.FailoverTimeout != b.FailoverTimeout, b.FailoverTimeout.Milliseconds())
+	add("parallel-syncs", a.ParallelSyncs != b.ParallelSyncs, b.ParallelSyncs)
+	add("fast-failover", a.FastFailover != b.FastFailover, b.FastFailover)
+	add("min-acks", a.MinAcks != b.MinAcks, b.MinAcks)
+	add("max-lag", a.MaxLag != b.MaxLag, b.MaxLag)
+	add("max-lag-bytes", a.MaxLagBytes != b.MaxLagBytes, b.MaxLagBytes)
+	add("auth-user", x.User != y.User, y.User)
+	add("auth-pass", x.Password != y.Password, "******")
+	add("password-file", x.PasswordFile != y.PasswordFile, y.PasswordFile)
+	add("tls", x.TLS != y.TLS, y.TLS)
+	add("tls-ca-file", x.TLSCAFile != y.TLSCAFile, y.TLSCAFile)
+	add("tls-cert-file", x.TLSCertFile != y.TLSCertFile, y.TLSCertFile)
+	add("tls-key-file", x.TLSKeyFile != y.TLSKeyFile, y.TLSKeyFile)
+	add("tls-server-name", x.TLSServerName != y.TLSServerName, y.TLSServerName)
+	add("rename-command", !maps.Equal(x.Renames, y.Renames), "******")
+	return changes
+}
+
+// patched returns a copy of g with other settings.
+func patched(g *raftstore.Group, p api.SettingsPatch) *raftstore.Group {
+	out := *g
+	out.State.Settings, out.Access = patchSettings(g.State.Settings, p), patchAccess(g.Access, p)
+	return &out
 }

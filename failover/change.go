@@ -94,7 +94,8 @@ type Step struct {
 // Event is something that a decision tells operators. It is committed with the state that it explains.
 type Event struct {
 	// Type is Sentinel's name for the event where Sentinel has one.
-	Type string `json:"type"`
+	Type string    `json:"type"`
+	At   time.Time `json:"at"`
 	// Instance is the member concerned, and empty for the group as a whole.
 	Instance string `json:"instance,omitempty"`
 	// Master is the master that the event speaks of, which during a change is the old one.

@@ -262,7 +262,7 @@ func (d *decision) event(kind, instance, format string, args ...any) Event {
 	if d.g.Change != nil {
 		master = d.g.Change.From
 	}
-	return Event{Type: kind, Instance: instance, Master: master, Message: fmt.Sprintf(format, args...)}
+	return Event{Type: kind, At: d.now, Instance: instance, Master: master, Message: fmt.Sprintf(format, args...)}
 }
 
 func (d *decision) emit(kind, instance, format string, args ...any) {

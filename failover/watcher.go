@@ -332,3 +332,6 @@ func (w *Watcher) mark(g *Group) int64 {
 
 // Addrs returns the addresses to keep connections to: the members, and those that may become members.
 func (w *Watcher) Addrs() []string { return slices.Sorted(maps.Keys(w.seen)) }
+
+// Knows reports whether addr is a member's address, or what a member's name resolves to.
+func (w *Watcher) Knows(addr string) bool { return (&decision{w: w, g: &w.g}).memberAt(addr) != nil }

@@ -1,0 +1,229 @@
+package coordinator
+
+import (
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"regent/coordinator/api"
+	"regent/coordinator/internal/view"
+	"regent/failover"
+	"regent/raftstore"
+)
+
+// diagnosisDelay keeps the conditions that every failover passes through out of the event stream.
+const diagnosisDelay = 500 * time.Millisecond
+
+// words returns an address as Sentinel's payloads have it.
+func words(addr string) string {
+	host, port, _ := net.SplitHostPort(addr)
+	return host + " " + port
+}
+
+// payload returns how Sentinel describes an instance, or with instance empty the master.
+func payload(group, master, instance string) string {
+	if instance == "" || instance == master {
+		return "master " + group + " " + words(master)
+	}
+	return "slave " + instance + " " + words(instance) + " @ " + group + " " + words(master)
+}
+
+// sentinelEvent reports whether Sentinel has a committed event of this type.
+func sentinelEvent(kind string) bool {
+	switch kind {
+	case "+try-failover", "+selected-slave", "+promoted-slave", "+failover-state-reconf-slaves", "+slave-reconf-sent",
+		"+slave-reconf-done", "+failover-end", "+slave", "+convert-to-slave", "+fix-slave-config", "+reboot", "+reset-master":
+		return true
+	}
+	return false
+}
+
+func (k *keeper) event(kind, instance, payload, message string) api.Event {
+	return api.Event{Type: kind, Group: k.name, Instance: instance, Epoch: k.stored.State.Epoch, Payload: payload, Message: message}
+}
+
+// tellUpdate publishes the events of a committed update, which the board already shows. old is nil for a
+// new group. What the node replays or catches up on after a start is not news.
+func (k *keeper) tellUpdate(old *raftstore.Group, committed []failover.Event) {
+	if !k.node.live.Load() && (len(committed) == 0 || committed[0].At.Before(k.node.booted)) {
+		return
+	}
+	g := &k.stored.State
+	master := payload(k.name, g.Master, "")
+	if old == nil {
+		k.node.board.Events.Publish(k.event("+monitor", g.Master, fmt.Sprintf("%s quorum %d", master, k.shown.entry.Quorum), "the group is watched"))
+		return
+	}
+	var events []api.Event
+	for _, e := range committed {
+		out := k.event(e.Type, e.Instance, "", e.Message)
+		if sentinelEvent(e.Type) {
+			out.Payload = payload(k.name, e.Master, e.Instance)
+		}
+		events = append(events, out)
+	}
+	if from := old.State.Master; from != g.Master {
+		switched := k.event("+switch-master", g.Master, k.name+" "+words(from)+" "+words(g.Master), "the master is now "+g.Master+", in place of "+from)
+		switched.From, switched.To = from, g.Master
+		events = append(events, k.event("+new-epoch", "", fmt.Sprint(g.Epoch), fmt.Sprintf("epoch %d", g.Epoch)), switched)
+		for _, m := range g.Members {
+			if m.Addr != g.Master {
+				events = append(events, k.event("+slave", m.Addr, payload(k.name, g.Master, m.Addr), m.Addr+" is a replica of "+g.Master))
+			}
+		}
+	}
+	for _, change := range settingChanges(old, k.stored) {
+		events = append(events, k.event("+set", "", master+" "+change, "set "+change))
+	}
+	if g.Paused && !old.State.Paused {
+		events = append(events, k.event("+pause", "", "", "the group is paused"))
+	} else if old.State.Paused && !g.Paused {
+		events = append(events, k.event("-pause", "", "", "the group is resumed"))
+	}
+	k.node.board.Events.Publish(events...)
+}
+
+func (k *keeper) tellRemoval() {
+	if k.node.live.Load() {
+		k.node.board.Events.Publish(k.event("-monitor", "", payload(k.name, k.stored.State.Master, ""), "the group is no longer watched"))
+	}
+}
+
+// tellPicture publishes what this node has newly seen for itself.
+func (k *keeper) tellPicture(old *view.Entry, agreed int, now time.Time) {
+	g := k.shown.entry
+	if k.shown.down == nil {
+		k.shown.down, k.shown.diagnoses = map[string]bool{}, map[[2]string]*standing{}
+	}
+	if g.Master != old.Master {
+		delete(k.shown.down, g.Master)
+	}
+	events := k.downEvents()
+	master := payload(k.name, g.Master, "")
+	switch down := !g.DownSince.IsZero(); {
+	case g.Epoch != old.Epoch:
+	case down && old.DownSince.IsZero():
+		events = append(events, k.event("+odown", g.Master, fmt.Sprintf("%s #quorum %d/%d", master, agreed, g.Quorum),
+			fmt.Sprintf("%s is objectively down: %d nodes agree", g.Master, agreed)))
+	case !down && !old.DownSince.IsZero():
+		events = append(events, k.event("-odown", g.Master, master, g.Master+" is no longer objectively down"))
+	}
+	events = append(events, k.diagnosisEvents(now)...)
+	if k.node.live.Load() {
+		k.node.board.Events.Publish(events...)
+	}
+}
+
+// downEvents has a replica that is unfit to read from count as down, since that is the only event on
+// which Sentinel clients stop reading from one. The moments in which roles change are left out.
+func (k *keeper) downEvents() (events []api.Event) {
+	g := k.shown.entry
+	for _, in := range g.Instances {
+		down, why := !in.DownSince.IsZero(), "is subjectively down"
+		switch {
+		case in.Addr == g.Master:
+			down = down || !g.DownSince.IsZero()
+		case !down && (g.Failover != nil && g.Failover.Detail == "" || in.State == "unknown" || g.State == api.StateUnknown):
+			continue
+		case !down:
+			down, why = !in.Readable, "is not fit to read from: "+in.Unreadable
+		}
+		if down && !k.shown.down[in.Addr] {
+			k.shown.down[in.Addr] = true
+			events = append(events, k.event("+sdown", in.Addr, payload(k.name, g.Master, in.Addr), in.Addr+" "+why))
+		} else if !down && k.shown.down[in.Addr] {
+			delete(k.shown.down, in.Addr)
+			events = append(events, k.event("-sdown", in.Addr, payload(k.name, g.Master, in.Addr), in.Addr+" is back"))
+		}
+	}
+	for addr := range k.shown.down {
+		if !slices.ContainsFunc(g.Instances, func(in api.Instance) bool { return in.Addr == addr }) {
+			delete(k.shown.down, addr)
+		}
+	}
+	return events
+}
+
+func (k *keeper) diagnosisEvents(now time.Time) (events []api.Event) {
+	diagnoses := k.shown.entry.Diagnoses
+	for _, d := range diagnoses {
+		key := [2]string{d.Name, d.Instance}
+		s := k.shown.diagnoses[key]
+		if s == nil {
+			s = &standing{since: now}
+			k.shown.diagnoses[key] = s
+		}
+		if !s.told && d.Severity != api.SeverityNote && now.Sub(s.since) >= diagnosisDelay && k.node.live.Load() {
+			s.told = true
+			events = append(events, k.event("+diagnosis", d.Instance, "", d.Name+": "+d.Message))
+		}
+	}
+	for key, s := range k.shown.diagnoses {
+		if slices.ContainsFunc(diagnoses, func(d api.Diagnosis) bool { return key == [2]string{d.Name, d.Instance} }) {
+			continue
+		}
+		if delete(k.shown.diagnoses, key); s.told {
+			events = append(events, k.event("-diagnosis", key[1], "", key[0]+" is over"))
+		}
+	}
+	return events
+}
+
+func (n *Node) tellCluster(old, current api.Cluster) {
+	var events []api.Event
+	if current.Leader != old.Leader && current.Leader != "" {
+		events = append(events, api.Event{Type: "+leader", Message: fmt.Sprintf("%s leads in term %d", current.Leader, current.Term)})
+	}
+	for _, node := range current.Nodes {
+		i := slices.IndexFunc(old.Nodes, func(o api.Node) bool { return o.Name == node.Name })
+		wasAlive := i >= 0 && old.Nodes[i].Alive
+		switch {
+		case node.Name == current.Node || node.Alive == wasAlive:
+		case !node.Alive:
+			events = append(events, api.Event{Type: "-node", Message: "the node " + node.Name + " is down"})
+		default:
+			events = append(events, api.Event{Type: "+node", Message: "the node " + node.Name + " is up"})
+			for _, g := range n.board.Groups() {
+				events = append(events, api.Event{
+					Type: "+sentinel", Group: g.Name, Epoch: g.Epoch, Message: "the node " + node.Name + " watches the group",
+					Payload: strings.Join([]string{"sentinel", node.ID, words(node.SentinelAddr), "@", g.Name, words(g.Master)}, " "),
+				})
+			}
+		}
+	}
+	n.board.Events.Publish(events...)
+}
+
+// logEvents writes the event stream to the log, off the path of a failover.
+func (n *Node) logEvents() {
+	var last uint64
+	for {
+		events, more, _ := n.board.Events.After(last)
+		for _, e := range events {
+			last = e.ID
+			attrs := []slog.Attr{slog.String("event", e.Type)}
+			if e.Group != "" {
+				attrs = append(attrs, slog.String("group", e.Group), slog.Uint64("epoch", e.Epoch))
+			}
+			n.log.LogAttrs(n.ctx, eventLevel(e.Type), e.Message, attrs...)
+		}
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-more:
+		}
+	}
+}
+
+func eventLevel(kind string) slog.Level {
+	switch kind {
+	case "+sdown", "+odown", "+try-failover", "+failover-blocked", "-failover-abort", "+quarantine", "+command-refused", "+diagnosis", "-node":
+		return slog.LevelWarn
+	case "+sentinel", "+new-epoch":
+		return slog.LevelDebug
+	}
+	return slog.LevelInfo
+}

@@ -1,0 +1,106 @@
+package coordinator
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"syscall"
+
+	"regent/coordinator/internal/guard"
+	"regent/coordinator/internal/hooks"
+	"regent/coordinator/internal/httpapi"
+	"regent/coordinator/internal/metrics"
+	"regent/coordinator/internal/sentinel"
+)
+
+// fronts are the node's ways out to applications and operators.
+type fronts struct {
+	guard          *guard.Guard
+	hooks          *hooks.Runner
+	http, sentinel net.Listener
+}
+
+// openFronts does all that can fail, so that a node never joins its cluster only to exit.
+func (n *Node) openFronts() (f fronts, err error) {
+	c := n.config
+	if f.guard, err = guard.New(guard.Secret(cmp.Or(c.AdminToken, c.Secret)), guard.Secret(c.ClientPassword)); err != nil {
+		return f, err
+	}
+	list := make([]hooks.Hook, len(c.Hooks))
+	for i, h := range c.Hooks {
+		list[i] = hooks.Hook(h)
+	}
+	if f.hooks, err = hooks.New(list, n.board, n.log); err != nil {
+		return f, err
+	}
+	if f.sentinel, err = listen(c.Bind, c.Port, "--port", c.SentinelTLS); err != nil {
+		return f, err
+	}
+	if f.http, err = listen(c.Bind, c.HTTPPort, "--http-port", c.HTTPTLS); err != nil {
+		_ = f.sentinel.Close()
+	}
+	return f, err
+}
+
+func (f fronts) close() {
+	_, _ = f.http.Close(), f.sentinel.Close()
+}
+
+func listen(host string, port int, flag string, files TLS) (net.Listener, error) {
+	config, err := guard.ServerTLS(files.CertFile, files.KeyFile, files.ClientCAFile)
+	if err != nil {
+		return nil, err
+	}
+	addr := net.JoinHostPort(host, strconv.Itoa(port))
+	l, err := net.Listen("tcp", addr)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("%s is already in use; stop the program that has it, or choose another port with %s", addr, flag)
+	case errors.Is(err, syscall.EADDRNOTAVAIL):
+		return nil, fmt.Errorf("%s is not an address of this machine; give --bind one that is, and --advertise the one that others use", host)
+	case err != nil:
+		return nil, fmt.Errorf("listening on %s (--bind and %s): %w", addr, flag, err)
+	case config != nil:
+		return tls.NewListener(l, config), nil
+	}
+	return l, nil
+}
+
+// maxClients caps each client port so that both together leave descriptors for probes and Raft.
+func (n *Node) maxClients() int {
+	wanted := cmp.Or(n.config.MaxClients, 10_000)
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil || limit.Cur/3 >= uint64(wanted) {
+		return wanted
+	}
+	n.log.Warn("the limit on open files allows fewer clients than max-clients; raise it", "open_files", limit.Cur, "clients_per_port", limit.Cur/3)
+	return int(limit.Cur / 3)
+}
+
+func (n *Node) serveFronts(f fronts) {
+	serve := func(what string, run func() error) {
+		n.running.Go(func() {
+			if err := run(); err != nil && n.ctx.Err() == nil {
+				n.fail(fmt.Errorf("serving %s: %w", what, err))
+			}
+		})
+	}
+	ops, maxClients := operations{n}, n.maxClients()
+	serve("HTTP", func() error {
+		return httpapi.Serve(n.ctx, f.http, httpapi.Options{
+			Board: n.board, Ops: ops, Guard: f.guard, Metrics: metrics.New(n.board, n.config.Version).Handler(),
+			MaxClients: maxClients, Logger: n.log,
+		})
+	})
+	serve("the Sentinel port", func() error {
+		return sentinel.Serve(n.ctx, f.sentinel, sentinel.Options{
+			Board: n.board, Ops: ops, Guard: f.guard, Hooks: f.hooks,
+			MaxClients: maxClients, Version: n.config.Version, Logger: n.log,
+		})
+	})
+	n.running.Go(func() { f.hooks.Run(n.ctx) })
+	n.log.Info("serving", "node", n.config.Name, "sentinel", f.sentinel.Addr().String(), "http", f.http.Addr().String())
+}

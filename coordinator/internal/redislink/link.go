@@ -1,0 +1,205 @@
+package redislink
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"regent/failover"
+	"regent/raftstore"
+)
+
+const (
+	// thoroughEvery is the longest that the sections of INFO other than replication go unread.
+	thoroughEvery = 5 * time.Second
+	// dials is how often a visit dials a server that keeps closing the connection. A dying process may
+	// accept one more connection before it refuses the next.
+	dials = 3
+)
+
+// Link is a node's connection to one instance. Probes and commands share it, so a sample is never
+// older than a command that was sent before it. It is not safe for concurrent use.
+type Link struct {
+	Addr   string
+	Access raftstore.Access
+	// Timeout limits each exchange.
+	Timeout time.Duration
+	// Sent is called before the server is waited for, and Heard before anything else is.
+	Sent, Heard func()
+
+	conn *conn
+	// last is the connection's latest sample, and thoroughAt the time of its latest complete one. The
+	// process behind a connection cannot change, so the run id carries over.
+	last       *failover.Sample
+	thoroughAt time.Time
+	// fenced is the fence that the connection is behind.
+	fenced *Fence
+	// legacy means that the server takes SLAVEOF but not REPLICAOF.
+	legacy bool
+}
+
+// Close closes the connection. The next visit dials again.
+func (l *Link) Close() {
+	if l.conn != nil {
+		l.conn.close()
+	}
+	l.conn, l.last, l.fenced = nil, nil, nil
+}
+
+// Visit carries out a job. fence is nil unless this node leads. ctx must be the same for every visit,
+// as the connection lives until it ends.
+func (l *Link) Visit(ctx context.Context, job failover.Job, fence *Fence) failover.Reply {
+	l.Sent()
+	for attempt := 1; ; attempt++ {
+		var reply failover.Reply
+		err := l.visit(ctx, job, fence, &reply)
+		if err == nil {
+			return reply
+		}
+		if l.conn != nil && l.conn.socket.rejection != "" {
+			err = errUnusable(l.conn.socket.rejection)
+		}
+		failure := classify(err, l.Access)
+		if failure.Status != failover.Busy || l.last == nil {
+			l.Close()
+		}
+		if failure.Status != failover.Silent || timedOut(err) || attempt == dials || ctx.Err() != nil {
+			return failure
+		}
+		// A closed socket proves nothing, so the server is asked again. Commands are never repeated:
+		// they may have been carried out, and it is for the next decision to find out.
+		job.Commands = failover.Commands{}
+	}
+}
+
+func (l *Link) visit(ctx context.Context, job failover.Job, fence *Fence, reply *failover.Reply) error {
+	if l.conn == nil {
+		var err error
+		if l.conn, err = open(ctx, l.Addr, l.Access, l.Timeout); err != nil {
+			return err
+		}
+	}
+	commanding := job.RunID != ""
+	fencing := job.Fence && fence != nil && l.fenced != fence
+	if commanding || fencing {
+		reply.Refusals = map[failover.Task]string{}
+		if l.last == nil {
+			if err := l.sample(ctx, failover.Job{}); err != nil {
+				return err
+			}
+		}
+	}
+	if fencing {
+		if err := l.raiseFence(ctx, fence, reply.Refusals); err != nil {
+			return err
+		}
+	}
+	reply.Fenced = fence != nil && l.fenced == fence
+	if commanding && reply.Fenced && job.RunID == l.last.RunID {
+		if reply.Fenced = l.outside(fence.Confirm) == nil; reply.Fenced {
+			err := l.command(ctx, job.Commands, fence, reply.Refusals)
+			if reply.Done = err == nil; !reply.Done && !errors.Is(err, errLoading) {
+				return err
+			}
+		}
+	}
+
+	reply.Status = failover.Answered
+	if job.Ping {
+		if err := l.ping(ctx, reply); err != nil {
+			return err
+		}
+	}
+	if job.Info || l.last == nil {
+		job.Thorough = job.Thorough || fencing
+		if err := l.sample(ctx, job); err != nil {
+			return err
+		}
+		reply.Sample = l.last
+	}
+	return nil
+}
+
+// outside waits for something other than the server, whose silence is not counted meanwhile.
+func (l *Link) outside(wait func() error) error {
+	l.Heard()
+	defer l.Sent()
+	return wait()
+}
+
+func (l *Link) ping(ctx context.Context, reply *failover.Reply) error {
+	err := l.conn.Ping(ctx).Err()
+	if err == nil {
+		return nil
+	}
+	said := refusal(err, l.Access)
+	switch kind, _, _ := strings.Cut(said, " "); {
+	case kind == "MISCONF":
+		reply.CannotPersist = true
+	case kind == "LOADING" || kind == "MASTERDOWN" || unavailable(said):
+	default:
+		return err
+	}
+	return nil
+}
+
+// sample reads INFO. While nothing but offsets moves, the replication section alone is enough, at a
+// tenth of the cost.
+func (l *Link) sample(ctx context.Context, job failover.Job) error {
+	if old := l.last; !job.Thorough && old != nil && !old.Loading && time.Since(l.thoroughAt) < thoroughEvery {
+		text, err := l.conn.Info(ctx, "replication").Result()
+		if err != nil {
+			return err
+		}
+		if s, err := parseInfo(text, *old); err == nil && steady(old, s) {
+			l.last = s
+			return nil
+		}
+	}
+	text, err := l.conn.Info(ctx).Result()
+	if err != nil {
+		return err
+	}
+	// A master does not report its replica-priority, so it keeps the one last seen, or the default.
+	base := failover.Sample{Remote: l.conn.socket.RemoteAddr().String(), Priority: 100}
+	if l.last != nil {
+		base.Priority = l.last.Priority
+	}
+	s, err := parseInfo(text, base)
+	if err != nil {
+		return err
+	}
+	if job.ReadGuard {
+		if err := l.readGuard(ctx, s); err != nil {
+			return err
+		}
+	}
+	l.last, l.thoroughAt = s, time.Now()
+	return nil
+}
+
+func steady(old, s *failover.Sample) bool {
+	sameState := func(a, b failover.Follower) bool { return a.Addr == b.Addr && a.Online == b.Online }
+	return (s.Master || s.LinkUp && old.LinkUp) && s.Following == old.Following && s.ReplID == old.ReplID &&
+		slices.EqualFunc(old.Replicas, s.Replicas, sameState)
+}
+
+func (l *Link) readGuard(ctx context.Context, s *failover.Sample) error {
+	values, err := l.conn.ConfigGet(ctx, "min-replicas-*").Result()
+	if err != nil && refusal(err, l.Access) == "" {
+		return err
+	}
+	if count, ok := values["min-replicas-to-write"]; ok {
+		s.GuardRead, s.Guard, s.GuardLag = true, int(number(count)), int(number(values["min-replicas-max-lag"]))
+	}
+	return nil
+}
+
+// Inspect takes one sample of a server that is not being watched.
+func Inspect(ctx context.Context, addr string, access raftstore.Access, timeout time.Duration) failover.Reply {
+	l := Link{Addr: addr, Access: access, Timeout: timeout, Sent: func() {}, Heard: func() {}}
+	defer l.Close()
+	return l.Visit(ctx, failover.Job{Info: true}, nil)
+}

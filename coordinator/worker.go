@@ -1,0 +1,162 @@
+package coordinator
+
+import (
+	"context"
+	"reflect"
+	"slices"
+	"time"
+
+	"regent/coordinator/internal/redislink"
+	"regent/failover"
+	"regent/raftstore"
+)
+
+// relisten is the least time between two attempts at the blocked read on a master.
+const relisten = 250 * time.Millisecond
+
+// worker carries out the jobs for one address.
+type worker struct {
+	// visits never fills, as the watcher gives an address one job at a time.
+	visits chan visit
+	cancel context.CancelFunc
+}
+
+// visit is a job with the state in which it was issued.
+type visit struct {
+	job    failover.Job
+	stored *raftstore.Group
+	term   *term
+}
+
+func sameAccess(a, b raftstore.Access) bool { return reflect.DeepEqual(a, b) }
+
+// exchangeLimit is how long to wait for a server. An answer counts for as long as down-after lets it.
+func exchangeLimit(g *raftstore.Group) time.Duration {
+	return max(g.State.Settings.DownAfter, time.Second)
+}
+
+func (k *keeper) dispatch(jobs []failover.Job) {
+	if k.ctx.Err() != nil {
+		return
+	}
+	for _, job := range jobs {
+		w := k.workers[job.Addr]
+		if w == nil {
+			ctx, cancel := context.WithCancel(k.ctx)
+			w = &worker{visits: make(chan visit, 1), cancel: cancel}
+			k.workers[job.Addr] = w
+			k.node.running.Go(func() { k.work(ctx, job.Addr, w.visits) })
+		}
+		w.visits <- visit{job, k.stored, k.term}
+	}
+}
+
+// retireWorkers ends the workers of addresses that the watcher has let go.
+func (k *keeper) retireWorkers() {
+	if len(k.workers) <= len(k.stored.State.Members) && k.shown.retiredAt == k.stored.Version {
+		return
+	}
+	k.shown.retiredAt = k.stored.Version
+	keep := k.watcher.Addrs()
+	for addr, w := range k.workers {
+		if !slices.Contains(keep, addr) {
+			w.cancel()
+			delete(k.workers, addr)
+		}
+	}
+}
+
+func (k *keeper) work(ctx context.Context, addr string, visits <-chan visit) {
+	link := redislink.Link{Addr: addr}
+	defer link.Close()
+	link.Sent = func() {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		k.watcher.Sent(addr, time.Now())
+	}
+	link.Heard = func() {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		k.watcher.Heard(addr)
+	}
+	var configured *raftstore.Group
+	for {
+		var v visit
+		select {
+		case <-ctx.Done():
+			return
+		case v = <-visits:
+		}
+		if configured != v.stored {
+			configured = v.stored
+			if limit := exchangeLimit(configured); limit != link.Timeout || !sameAccess(link.Access, configured.Access) {
+				link.Close()
+				link.Access, link.Timeout = configured.Access, limit
+			}
+		}
+		var fence *redislink.Fence
+		if v.term != nil {
+			fence = &v.term.Fence
+		}
+		k.observe(v, link.Visit(ctx, v.job, fence))
+	}
+}
+
+func (k *keeper) observe(v visit, reply failover.Reply) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	reply.Fenced = reply.Fenced && v.term == k.term
+	if k.watcher.Observe(v.job.Addr, reply, time.Now()) {
+		signal(k.wake)
+	}
+}
+
+// listen moves the blocked read to the present master.
+func (k *keeper) listen() {
+	if k.stopListening != nil {
+		k.stopListening()
+	}
+	ctx, cancel := context.WithCancel(k.ctx)
+	k.stopListening = cancel
+	g := k.stored
+	k.node.running.Go(func() {
+		if !k.node.ready() {
+			return
+		}
+		for pause := relisten; ctx.Err() == nil; {
+			began := time.Now()
+			if redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
+				pause = relisten
+				k.nudge(g.State.Master)
+			} else {
+				pause = min(2*pause, time.Second)
+			}
+			select {
+			case <-ctx.Done():
+			case <-time.After(time.Until(began.Add(pause))):
+			}
+		}
+	})
+}
+
+// nudge has addr, or with "" every member, probed at once.
+func (k *keeper) nudge(addr string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.watcher.Nudge(addr)
+	k.dispatch(k.watcher.Nudged(time.Now()))
+}
+
+func (k *keeper) hear(h redislink.Hello) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	old, known := k.hellos[h.Sentinel]
+	if !known && len(k.hellos) >= maxHellos {
+		return
+	}
+	k.hellos[h.Sentinel] = hello{h, time.Now()}
+	if old.Master != h.Master {
+		k.watcher.Nudge("")
+		signal(k.wake)
+	}
+}
