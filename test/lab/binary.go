@@ -28,6 +28,9 @@ func Binary(t testing.TB) string {
 	return path
 }
 
+// Build is Binary for a TestMain.
+func Build() (string, error) { return build() }
+
 // Root is the top directory of the repository.
 func Root(t testing.TB) string {
 	t.Helper()

@@ -1,0 +1,204 @@
+//go:build chaos && linux
+
+package chaos
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"regent/coordinator/api"
+)
+
+// A fault is something that has been done to the world and will be undone.
+type fault struct {
+	what string
+	// lasts is how long it lasts at least, and mayEnd, if set, can make that longer.
+	lasts  time.Duration
+	mayEnd func() bool
+	end    func()
+}
+
+// A draw is the dice and the group for one fault.
+type draw struct {
+	*schedule
+	*rand.Rand
+	g *group
+}
+
+// kinds is the mix. A function returns nil if its fault is not possible, or not allowed, just now.
+var kinds = []struct {
+	name   string
+	weight int
+	inject func(draw) *fault
+}{
+	{"server killed", 6, draw.killServer},
+	{"master restarted at once", 3, draw.bounceMaster},
+	{"server frozen", 3, draw.freezeServer},
+	{"node killed", 2, draw.killNode},
+	{"node stopped", 1, draw.stopNode},
+	{"node frozen", 2, draw.freezeNode},
+	{"server isolated", 3, draw.isolateServer},
+	{"node isolated", 1, draw.isolateNode},
+	{"master cut off with a node and the clients", 1, draw.strandMaster},
+	{"random partition", 1, draw.partition},
+	{"master hidden from the nodes", 1, draw.hideMaster},
+	{"replication link cut", 2, draw.cutLink},
+	{"one-way cut", 3, draw.cutOneWay},
+	{"switchover", 4, draw.switchover},
+}
+
+func pick[T any](d draw, from []T) T { return from[d.IntN(len(from))] }
+
+// duration is mostly near down-after, and sometimes long enough for a cut-off master to stop by itself.
+func (d draw) duration() time.Duration {
+	longest := pick(d, []time.Duration{downAfter, 3 * downAfter, 3 * downAfter, 6 * downAfter, 10 * downAfter})
+	return 100*time.Millisecond + time.Duration(d.Int64N(int64(longest)))
+}
+
+// server is the master half of the time, and node is the leader as often.
+func (d draw) server() *server {
+	master := d.master(d.g)
+	return pick(d, []*server{master, pick(d, d.g.except(master))})
+}
+
+func (d draw) node() *node {
+	leader := max(0, slices.IndexFunc(d.nodes, func(n *node) bool { return n.Name == d.lastLeader() }))
+	return d.nodes[(leader+pick(d, []int{0, 0, 1, 2}))%len(d.nodes)]
+}
+
+func (d draw) killServer() *fault { return d.kill(d.server(), d.duration()) }
+
+func (d draw) bounceMaster() *fault {
+	if !d.canAct(d.g) {
+		return nil
+	}
+	return d.kill(d.master(d.g), 0)
+}
+
+func (d draw) kill(s *server, down time.Duration) *fault {
+	g := d.g
+	if !s.Awake() || !d.copyReplaced(g) {
+		return nil
+	}
+	wipe := s.keeps.name == keepsNothing.name || d.IntN(5) == 0
+	lossless := !wipe && s.logsEverything()
+	g.victim = s
+	s.Kill()
+	from := s.keeps.name
+	if wipe {
+		s.Wipe()
+		from = keepsNothing.name
+	}
+	harmless := func() bool { return lossless || !s.bootsAsMaster() || g.noneFollows(s) }
+	return &fault{
+		what: "kill " + s.host.name + ", to restart with " + from, lasts: down,
+		mayEnd: func() bool { return harmless() || d.canAct(g) },
+		end: func() {
+			if harmless() {
+				s.Start("--repl-diskless-sync-delay", "0")
+			} else {
+				d.restartRacing(g, s)
+			}
+		},
+	}
+}
+
+func (d draw) freezeServer() *fault {
+	s := d.server()
+	if !s.Awake() {
+		return nil
+	}
+	s.Freeze()
+	return &fault{what: "freeze " + s.host.name, lasts: d.duration(), end: s.Thaw}
+}
+
+func (d draw) killNode() *fault {
+	return d.downNode("kill ", func(n *node) { n.Kill() }, func(n *node) { n.Start() })
+}
+
+func (d draw) stopNode() *fault {
+	return d.downNode("stop ", func(n *node) { n.Signal(syscall.SIGTERM) }, func(n *node) { n.Restart() })
+}
+
+func (d draw) freezeNode() *fault {
+	return d.downNode("freeze ", func(n *node) { n.Freeze() }, func(n *node) { n.Thaw() })
+}
+
+func (d draw) downNode(verb string, down, up func(*node)) *fault {
+	n := d.node()
+	if d.downed[n] {
+		return nil
+	}
+	d.downed[n] = true
+	down(n)
+	return &fault{what: verb + n.Name, lasts: d.duration(), end: func() {
+		up(n)
+		delete(d.downed, n)
+	}}
+}
+
+func (d draw) cut(what string, routes []route) *fault {
+	return &fault{what: what, lasts: d.duration(), end: d.net.cut(routes)}
+}
+
+func (d draw) isolate(side ...*host) *fault {
+	var names []string
+	for _, h := range side {
+		names = append(names, h.name)
+	}
+	return d.cut("cut "+strings.Join(names, "+")+" off", d.net.around(side...))
+}
+
+func (d draw) isolateServer() *fault { return d.isolate(d.server().host) }
+func (d draw) isolateNode() *fault   { return d.isolate(d.node().host) }
+func (d draw) strandMaster() *fault  { return d.isolate(d.master(d.g).host, d.node().host, d.office) }
+
+func (d draw) partition() *fault {
+	hosts := slices.Concat(d.g.hosts(), d.nodeHosts())
+	d.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
+	return d.isolate(hosts[:2+d.IntN(2)]...)
+}
+
+func (d draw) hideMaster() *fault {
+	master := d.master(d.g).host
+	return d.cut("cut "+master.name+" from the nodes", between([]*host{master}, d.nodeHosts()))
+}
+
+func (d draw) cutLink() *fault {
+	master := d.master(d.g)
+	replica := pick(d, d.g.except(master))
+	return d.cut("cut "+master.host.name+" from "+replica.host.name, between([]*host{master.host}, []*host{replica.host}))
+}
+
+func (d draw) cutOneWay() *fault {
+	ends := []*host{d.server().host, d.node().host}
+	r := pick(d, between([]*host{pick(d, ends)}, slices.Concat(d.g.hosts(), d.nodeHosts())))
+	return d.cut("drop what "+r.from.name+" sends to "+r.to.name, []route{r})
+}
+
+// switchover does not wait for the outcome, so that later faults can fall into it.
+func (d draw) switchover() *fault {
+	n, request := d.node(), api.FailoverRequest{}
+	if d.downed[n] {
+		return nil
+	}
+	what := "ask " + n.Name + " to switch " + d.g.name + " over"
+	if d.IntN(2) == 0 {
+		request.To = pick(d, d.g.except(d.master(d.g))).Addr
+		what += " to " + request.To
+	}
+	d.requests.Go(func() {
+		ctx, cancel := context.WithTimeout(d.t.Context(), 10*time.Second)
+		defer cancel()
+		if result, err := n.Client.Failover(ctx, d.g.name, request); err != nil {
+			d.note("    the switchover of %s: %v", d.g.name, err)
+		} else {
+			d.note("    the switchover of %s is %s %s", d.g.name, result.Outcome, result.Detail)
+		}
+	})
+	return &fault{what: what}
+}
