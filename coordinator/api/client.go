@@ -113,8 +113,8 @@ type call struct {
 	change bool
 	// extra is how much longer than a look-up the answer may take.
 	extra time.Duration
-	// stream marks an answer whose body may take any time.
-	stream bool
+	// silence, if set, lets the answer's body take any time, provided that it never pauses for longer.
+	silence time.Duration
 }
 
 // send returns the first successful answer, whose body the caller closes.
@@ -196,7 +196,7 @@ func (c *Client) exchange(ctx context.Context, node *url.URL, r call) (*http.Res
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
 	ctx, cancel := context.WithCancelCause(ctx)
 	limit := c.timeout + r.extra
-	timer := time.AfterFunc(limit, func() { cancel(fmt.Errorf("no answer within %s", limit)) })
+	timer := time.AfterFunc(limit, func() { cancel(errors.New("no answer in time")) })
 	release := func() { timer.Stop(); cancel(nil) }
 
 	req, err := http.NewRequestWithContext(ctx, r.method, target, bytes.NewReader(body))
@@ -218,21 +218,32 @@ func (c *Client) exchange(ctx context.Context, node *url.URL, r call) (*http.Res
 		release()
 		return nil, connected.Load(), err
 	}
-	if r.stream && resp.StatusCode == http.StatusOK {
-		timer.Stop()
-	} else {
-		timer.Reset(limit)
+	timer.Reset(limit)
+	answer := &timedBody{ReadCloser: resp.Body, timer: timer, release: release}
+	if resp.StatusCode == http.StatusOK {
+		answer.silence = r.silence
 	}
-	resp.Body = &releasingBody{resp.Body, release}
+	resp.Body = answer
 	return resp, true, nil
 }
 
-type releasingBody struct {
+// timedBody is an answer that is cut off when its timer fires.
+type timedBody struct {
 	io.ReadCloser
+	timer   *time.Timer
+	silence time.Duration
 	release func()
 }
 
-func (b *releasingBody) Close() error {
+func (b *timedBody) Read(p []byte) (int, error) {
+	if b.silence > 0 {
+		b.timer.Reset(b.silence)
+		defer b.timer.Stop()
+	}
+	return b.ReadCloser.Read(p)
+}
+
+func (b *timedBody) Close() error {
 	defer b.release()
 	return b.ReadCloser.Close()
 }

@@ -13,9 +13,12 @@ import (
 	"time"
 )
 
+// eventSilence is over twice the time between a node's keep-alives, so that a frozen node is left.
+const eventSilence = 35 * time.Second
+
 // Verify compares a group's master with its replicas. progress may be nil.
 func (c *Client) Verify(ctx context.Context, group string, req VerifyRequest, progress func(VerifyProgress)) (VerifyReport, error) {
-	r := call{method: http.MethodPost, path: groupPath(group) + "/verify", body: req, extra: slowCall, stream: true}
+	r := call{method: http.MethodPost, path: groupPath(group) + "/verify", body: req, extra: slowCall, silence: time.Hour}
 	resp, err := c.send(ctx, r)
 	if err != nil {
 		return VerifyReport{}, err
@@ -99,7 +102,7 @@ func (c *Client) Events(ctx context.Context, q EventQuery, handle func(Event) er
 
 func eventsCall(q EventQuery) call {
 	r := get("/v1/events")
-	r.stream = q.Follow
+	r.silence = eventSilence
 	r.query = url.Values{}
 	r.header = http.Header{"Accept": {"text/event-stream"}}
 	if q.Group != "" {

@@ -90,6 +90,10 @@ func readDocument(path string) (*document, error) {
 	if err != nil {
 		return nil, err
 	}
+	// Left by a failed copy, it would otherwise start a cluster of one.
+	if strings.TrimSpace(text) == "" {
+		return nil, fmt.Errorf("%s is empty; restore it, or leave out --config to run on the defaults", path)
+	}
 	if slices.Contains([]string{".yaml", ".yml"}, strings.ToLower(filepath.Ext(path))) {
 		return parseYAML(path, text)
 	}

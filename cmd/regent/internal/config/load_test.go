@@ -195,6 +195,10 @@ func TestMistakesInYAML(t *testing.T) {
 	for text, want := range map[string]string{
 		"name: a\nprot: 1":                        `:2: unknown node setting "prot"; did you mean "port"`,
 		"data_dir: x":                             `:1: .*did you mean "data-dir"`,
+		" \n":                                     ` is empty`,
+		"```yaml\nport: 1\n```":                   `:1: .*Markdown fence`,
+		"name: a\nbind:\u00a0h\nport: 1":          `:2: .*unusual space`,
+		"name: a\nsecret:hunter2\nport: 1":        `:2: a space must follow`,
 		"Port: 1":                                 `:1: .*did you mean "port"`,
 		"down-after: 1s":                          `:1: .*indent it under the group`,
 		"port: 1\n\nport: 2":                      `:3: .*already on line 1`,

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -56,6 +55,18 @@ var (
 	unknownAnchor = regexp.MustCompile(`^unknown anchor '(.*)' referenced`)
 )
 
+// yamlSlips are causes that the library reports in other words, or on another line.
+var yamlSlips = []struct {
+	pattern *regexp.Regexp
+	message string
+}{
+	{regexp.MustCompile(`[^\P{Cc}\n\t]`), "this line holds a control character; remove it"},
+	{regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`), "this line is indented with a tab, which YAML forbids; use spaces"},
+	{regexp.MustCompile("(?m)^```"), "this line is a Markdown fence that was copied with the text; remove it"},
+	{regexp.MustCompile(`(?m)^[^#"'\n]*[^\P{Zs} ]`), errTypography.Error()},
+	{regexp.MustCompile(`(?m)^ *[a-z-]+:[^\s]`), "a space must follow the colon"},
+}
+
 // syntaxError rewords the library's error, which has its line only as text.
 func syntaxError(path, text string, err error) error {
 	at, problem := place{path, 1}, "this is not YAML"
@@ -69,11 +80,10 @@ func syntaxError(path, text string, err error) error {
 		at.line = lineOf(strings.Index(text, "*"+m[1]))
 		return at.errorf("a value that starts with * refers to an anchor, and there is none by that name; put the value in quotes")
 	}
-	if i := strings.IndexFunc(text, func(r rune) bool { return unicode.IsControl(r) && r != '\n' && r != '\t' }); i >= 0 {
-		return place{path, lineOf(i)}.errorf("this line holds a control character; remove it")
-	}
-	if tab := regexp.MustCompile(`(?m)^ *\t`).FindStringIndex(text); tab != nil {
-		return place{path, lineOf(tab[0])}.errorf("this line is indented with a tab, which YAML forbids; use spaces")
+	for _, slip := range yamlSlips {
+		if found := slip.pattern.FindStringIndex(text); found != nil {
+			return place{path, lineOf(found[0])}.errorf("%s", slip.message)
+		}
 	}
 	return at.errorf("%s; check the indentation and the colons here and just below, and quote values that hold punctuation", problem)
 }

@@ -1,0 +1,159 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"regent/cmd/regent/internal/config"
+	"regent/cmd/regent/internal/display"
+	"regent/coordinator/api"
+)
+
+const defaultAddr = "127.0.0.1:27379"
+
+// remoteFlags say how to reach the cluster.
+type remoteFlags struct {
+	addr, tokenFile           string
+	caFile, certFile, keyFile string
+	timeout                   time.Duration
+}
+
+// remoteCommand is command for one that talks to a cluster.
+func (a *app) remoteCommand(use, short string, run func(context.Context, *api.Client, []string) error) *cobra.Command {
+	cmd := command(use, short, func(cmd *cobra.Command, args []string) error {
+		client, err := a.client()
+		if err != nil {
+			return err
+		}
+		return run(cmd.Context(), client, args)
+	})
+	// As persistent flags, these come after the command's own in its help.
+	flags := cmd.PersistentFlags()
+	flags.SortFlags, cmd.Flags().SortFlags = false, false
+	flags.StringVar(&a.remote.addr, "addr", "", "the nodes' HTTP addresses, a `LIST` tried in turn (or REGENT_ADDR; default "+defaultAddr+")")
+	flags.StringVar(&a.remote.tokenFile, "token-file", "", "`FILE` that holds the token (or REGENT_TOKEN, or REGENT_SECRET)")
+	flags.StringVar(&a.remote.caFile, "ca-file", "", "`FILE` with the CA of nodes that serve https (or REGENT_CA_FILE)")
+	flags.StringVar(&a.remote.certFile, "cert-file", "", "`FILE` with a certificate to show to the nodes (or REGENT_CERT_FILE)")
+	flags.StringVar(&a.remote.keyFile, "key-file", "", "`FILE` with its key (or REGENT_KEY_FILE)")
+	flags.DurationVar(&a.remote.timeout, "timeout", 3*time.Second, "how long a node may be silent before the next is tried")
+	cmd.ValidArgsFunction = a.completeFromCluster(strings.Fields(use)[1:])
+	return cmd
+}
+
+func (a *app) client() (*api.Client, error) {
+	token, err := a.token()
+	if err != nil {
+		return nil, err
+	}
+	secure, err := a.clientTLS()
+	if err != nil {
+		return nil, err
+	}
+	addrs := strings.FieldsFunc(cmp.Or(a.remote.addr, a.getenv("REGENT_ADDR"), defaultAddr), func(r rune) bool { return r == ',' || r == ' ' })
+	client, err := api.NewClient(api.ClientConfig{Addrs: addrs, Token: token, TLS: secure, Timeout: a.remote.timeout})
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return client, nil
+}
+
+// token also reads the variables that a node reads, so that commands work in a node's own environment.
+func (a *app) token() (string, error) {
+	if a.remote.tokenFile != "" {
+		return tokenFromFile(a.remote.tokenFile)
+	}
+	for _, name := range []string{"REGENT_TOKEN", "REGENT_ADMIN_TOKEN", "REGENT_SECRET"} {
+		if value := a.getenv(name); value != "" {
+			return firstLine(value), nil
+		}
+		if path := a.getenv(name + "_FILE"); path != "" {
+			return tokenFromFile(path)
+		}
+	}
+	return "", nil
+}
+
+func tokenFromFile(path string) (string, error) {
+	text, err := config.ReadFile(path)
+	if err == nil && firstLine(text) == "" {
+		err = fmt.Errorf("%s is empty; put the token in it", path)
+	}
+	return firstLine(text), err
+}
+
+// firstLine picks one of the secrets that overlap during a rotation.
+func firstLine(text string) string {
+	line, _, _ := strings.Cut(strings.TrimSpace(text), "\n")
+	return strings.TrimSpace(line)
+}
+
+func (a *app) clientTLS() (*tls.Config, error) {
+	ca := cmp.Or(a.remote.caFile, a.getenv("REGENT_CA_FILE"))
+	cert, key := cmp.Or(a.remote.certFile, a.getenv("REGENT_CERT_FILE")), cmp.Or(a.remote.keyFile, a.getenv("REGENT_KEY_FILE"))
+	if ca+cert+key == "" {
+		return nil, nil
+	}
+	secure := &tls.Config{MinVersion: tls.VersionTLS12}
+	if ca != "" {
+		pem, err := os.ReadFile(ca)
+		if err != nil {
+			return nil, fmt.Errorf("reading the CA: %w", err)
+		}
+		if secure.RootCAs = x509.NewCertPool(); !secure.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("%s holds no PEM certificate", ca)
+		}
+	}
+	if (cert == "") != (key == "") {
+		return nil, usagef("a client certificate needs both --cert-file and --key-file")
+	}
+	if cert != "" {
+		pair, err := tls.LoadX509KeyPair(cert, key)
+		if err != nil {
+			return nil, fmt.Errorf("loading the client certificate %s: %w", cert, err)
+		}
+		secure.Certificates = []tls.Certificate{pair}
+	}
+	return secure, nil
+}
+
+// completeFromCluster offers the live groups, instances or nodes for the arguments that names describes.
+func (a *app) completeFromCluster(names []string) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, args []string, _ string) (words []string, _ cobra.ShellCompDirective) {
+		client, err := a.client()
+		if err != nil || len(args) >= len(names) {
+			return nil, cobra.ShellCompDirectiveNoFileComp
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), time.Second)
+		defer cancel()
+		// A cluster that does not answer leaves nothing to offer.
+		switch strings.Trim(names[len(args)], "[]") {
+		case "FILE":
+			return nil, cobra.ShellCompDirectiveDefault
+		case "GROUP":
+			groups, _ := client.Groups(ctx)
+			for _, g := range groups {
+				words = append(words, g.Name)
+			}
+		case "HOST:PORT":
+			g, _ := client.Group(ctx, args[0])
+			for _, in := range g.Instances {
+				words = append(words, in.Addr)
+			}
+		case "NODE":
+			cluster, _ := client.Cluster(ctx)
+			for _, n := range cluster.Nodes {
+				words = append(words, n.Name)
+			}
+		}
+		return slices.DeleteFunc(words, func(word string) bool { return string(display.Safe(word)) != word }), cobra.ShellCompDirectiveNoFileComp
+	}
+}
