@@ -7,7 +7,7 @@ TAGS := bench,chaos,clients,deploy
 LINT_VERSION := v2.15.0
 LINT := bin/tools/$(LINT_VERSION)/golangci-lint
 
-.PHONY: build demo test lint bench soak chaos clean redis
+.PHONY: build demo test test-clients lint bench soak chaos clean redis
 
 build:
 	CGO_ENABLED=0 $(GO) build -o bin/regent ./cmd/regent
@@ -20,6 +20,11 @@ demo: redis build
 test: redis
 	@scripts/need.sh cc
 	$(GO) test -race -count=1 -p 3 -parallel $(PARALLEL) -timeout 10m $(ARGS) ./test/e2e ./...
+
+test-clients: redis
+	@scripts/need.sh node npm python3-redis prometheus-redis-exporter
+	cd test/clients && npm ci --ignore-scripts --no-audit --no-fund
+	$(GO) test -tags clients -count=1 -parallel 6 -timeout 5m $(ARGS) ./test/clients
 
 lint: $(LINT)
 	$(GO) vet -tags $(TAGS) ./...

@@ -4,14 +4,20 @@
 # first. With all of them present it does nothing and needs no root.
 set -eu
 
-# Debian keeps ip and nft where only root's PATH looks.
-have() { PATH="$PATH:/usr/sbin:/sbin" command -v "$1" >/dev/null 2>&1; }
+have() {
+	case $1 in
+	python3-redis) /usr/bin/python3 -c 'import redis' >/dev/null 2>&1 ;;
+	# Debian keeps ip and nft where only root's PATH looks.
+	*) PATH="$PATH:/usr/sbin:/sbin" command -v "$1" >/dev/null 2>&1 ;;
+	esac
+}
 
 apt_package() {
 	case $1 in
 	redis-benchmark) echo redis-tools ;;
 	cc) echo gcc libc6-dev ;;
 	ip) echo iproute2 ;;
+	node) echo nodejs ;;
 	nft) echo nftables ;;
 	nsenter | unshare) echo util-linux ;;
 	*) echo "$1" ;;

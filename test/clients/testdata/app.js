@@ -1,0 +1,54 @@
+// An application on ioredis or node-redis. app_test.go describes the requests that it serves.
+import { writeSync } from "node:fs";
+import { createInterface } from "node:readline";
+
+const [library, name, password, ...addrs] = process.argv.slice(2);
+const nodes = addrs.map((addr) => ({ host: addr.split(":")[0], port: Number(addr.split(":")[1]) }));
+const log = (error) => console.error(String(error));
+
+const open = {
+  async ioredis(role) {
+    const { Redis } = await import("ioredis");
+    const client = new Redis({ name, role, sentinels: [...nodes], sentinelPassword: password }).on("error", log);
+    return {
+      add: (key, member) => client.sadd(key, member),
+      has: (key, member) => client.sismember(key, member),
+      close: () => client.disconnect(),
+    };
+  },
+  async "node-redis"(role) {
+    const { createSentinel } = await import("redis");
+    const client = createSentinel({
+      name,
+      sentinelRootNodes: nodes,
+      sentinelClientOptions: { password },
+      replicaPoolSize: role === "slave" ? 1 : 0,
+    }).on("error", log);
+    await client.connect();
+    return {
+      add: (key, member) => client.sAdd(key, member),
+      has: (key, member) => client.sIsMember(key, member),
+      close: () => client.destroy(),
+    };
+  },
+}[library];
+
+const master = await open("master");
+let replica = await open("slave");
+
+for await (const line of createInterface({ input: process.stdin })) {
+  const [verb, key, member] = line.split(" ");
+  try {
+    if (verb === "write") {
+      await master.add(key, member);
+    } else if (verb === "reopen") {
+      await replica.close();
+      replica = await open("slave");
+    } else if (!(await replica.has(key, member))) {
+      throw new Error("the replica lacks the member");
+    }
+    writeSync(3, "ok\n");
+  } catch (error) {
+    writeSync(3, JSON.stringify(String(error)) + "\n");
+  }
+}
