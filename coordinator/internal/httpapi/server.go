@@ -5,11 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"regent/coordinator/internal/guard"
 	"regent/coordinator/internal/view"
@@ -63,7 +67,7 @@ func Serve(ctx context.Context, l net.Listener, o Options) error {
 		WriteTimeout:      requestTimeout,
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    32 << 10,
-		ErrorLog:          slog.NewLogLogger(o.Logger.Handler(), slog.LevelWarn),
+		ErrorLog:          log.New(&serverLog{logger: o.Logger, handshakes: rate.Sometimes{Interval: 10 * time.Second}}, "", 0),
 	}
 	stopped := make(chan error, 1)
 	go func() { stopped <- web.Serve(capped) }()
@@ -79,6 +83,22 @@ func Serve(ctx context.Context, l net.Listener, o Options) error {
 	}
 	<-stopped
 	return nil
+}
+
+// serverLog takes net/http's complaints. Failed handshakes are thinned out, since anyone can cause them.
+type serverLog struct {
+	logger     *slog.Logger
+	handshakes rate.Sometimes
+}
+
+func (l *serverLog) Write(line []byte) (int, error) {
+	detail := strings.TrimSpace(string(line))
+	if strings.HasPrefix(detail, "http: TLS handshake error") {
+		l.handshakes.Do(func() { l.logger.Warn("an HTTP client failed the TLS handshake", "detail", detail) })
+	} else {
+		l.logger.Error("the HTTP server had a fault", "detail", detail)
+	}
+	return len(line), nil
 }
 
 // cappedListener counts connections through the server's hooks. Wrapping each one would hide a
