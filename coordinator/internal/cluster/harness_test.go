@@ -127,7 +127,9 @@ func (n *node) tryStart() (err error) {
 				}
 			})
 		},
-		Call:    func(ctx context.Context, method string, body []byte) ([]byte, error) { return n.call(ctx, n, method, body) },
+		Call: func(ctx context.Context, method string, body []byte) ([]byte, error) {
+			return n.call(ctx, n, method, body)
+		},
 		Changed: func() {},
 		Current: func(at time.Time) { n.locked(func() { n.current = at }) },
 	}, func() error {
