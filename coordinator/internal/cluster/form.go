@@ -69,7 +69,7 @@ func (f *formation) known() []string {
 // listened reports whether a cluster that this node belonged to before it was wiped has had time to
 // call. That is all that protects a node with no --join.
 func (c *Cluster) listened() bool {
-	return time.Since(c.formation.started) >= 3*max(beat, c.cfg.ElectionTimeout)
+	return time.Since(c.formation.started) >= 2*beat+c.cfg.ElectionTimeout
 }
 
 func (c *Cluster) pledge(founder string) bool {
@@ -126,7 +126,8 @@ func (c *Cluster) survey() survey {
 		addrs = append(addrs, n.Addr)
 	}
 	slices.Sort(addrs)
-	addrs = slices.Compact(addrs)
+	own := c.self().Addr
+	addrs = slices.DeleteFunc(slices.Compact(addrs), func(addr string) bool { return addr == own })
 
 	s := survey{empty: map[string]hello{c.id: c.hello()}}
 	for i, r := range each(addrs, c.greetAll) {
@@ -190,10 +191,8 @@ func (c *Cluster) form() string {
 	if first == c.id && c.gatherPledges(ids) {
 		c.found(ids)
 	}
-	return forming
+	return "forming a new cluster"
 }
-
-const forming = "forming a new cluster"
 
 // lacking says why the nodes that answered are not enough for a new cluster, if so.
 func (c *Cluster) lacking(s survey) string {

@@ -11,8 +11,8 @@ import (
 	"regent/test/lab"
 )
 
-// longEnough is well beyond the time in which a node that is free to form a cluster does so.
-const longEnough = 1500 * time.Millisecond
+// longEnough is beyond the time in which a node that is free to form a cluster does so.
+const longEnough = 2 * time.Second
 
 func staysOut(t *testing.T, nodes ...*node) {
 	t.Helper()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -31,6 +32,7 @@ func (c *Cluster) belong() {
 		c.hasten() // Nobody else could be leading.
 	}
 	var since time.Time
+	var logged string
 	for {
 		changed := c.changes.next()
 		var why string
@@ -40,21 +42,34 @@ func (c *Cluster) belong() {
 		case !voter || c.leaderID() == "":
 			why = c.reapply(voter)
 		}
-		if why != c.waitingFor() {
+		if old := c.waitingFor(); why != old {
 			c.waiting.Store(&why)
 			c.stir()
-			if since = time.Now(); why != "" && why != forming {
-				c.log.Info("not yet a voting member", "reason", why)
+			if headline(why) != headline(old) {
+				since = time.Now()
 			}
 		}
+		// A reason is logged once it has lasted, since an ordinary start passes through several.
 		delay := beat
-		if why != "" && time.Since(since) < 5*time.Second {
-			delay = beat / 4
+		switch lasted := time.Since(since); {
+		case why == "":
+			logged = ""
+		case lasted < 2*time.Second:
+			delay = beat / 3
+		case headline(why) != logged:
+			logged = headline(why)
+			c.log.Warn("this node has no vote", "reason", why)
 		}
 		if !pause(c.ctx, delay, changed) {
 			return
 		}
 	}
+}
+
+// headline is a reason without its details, which may change at each attempt.
+func headline(why string) string {
+	head, _, _ := strings.Cut(why, ";")
+	return head
 }
 
 func (c *Cluster) waitingFor() string {

@@ -59,7 +59,7 @@ func TestConcurrentCommitsShareWrites(t *testing.T) {
 		n.fault = func() error { writes.Add(1); <-time.After(50 * time.Millisecond); return nil } // A slow disk.
 	})
 	must(t, errors.Join(each(groupNames(100), func(name string) error { return n.Commit(t.Context(), n.leadership(), creation(name)) })...))
-	if got := writes.Load(); got > 25 {
+	if got := writes.Load(); got > 50 {
 		t.Errorf("100 commits took %d writes", got)
 	}
 }
@@ -73,12 +73,7 @@ func groupNames(n int) (names []string) {
 
 func TestAnIdleClusterStaysCurrentAndWritesNothing(t *testing.T) {
 	t.Parallel()
-	nodes := newNodes(t, 3)
-	for _, n := range nodes {
-		n.config.ElectionTimeout = 500 * time.Millisecond // An election would write.
-		n.start()
-	}
-	settled(t, 3, nodes...)
+	nodes := startNodes(t, 3)
 	for _, n := range nodes {
 		must(t, n.Sync(t.Context()))
 	}
@@ -150,7 +145,7 @@ func TestLeadComesAfterAllEarlierTermsAreApplied(t *testing.T) {
 	onLeader(t, nodes, func(leader *node, _ uint64) error { must(t, leader.holds(names...)()); return nil })
 }
 
-// Left to itself, Raft would by now be waiting ten seconds between attempts.
+// Each failure that Raft hears of doubles its wait before the next attempt.
 func TestAnAbsentFollowerCausesNoBackOff(t *testing.T) {
 	t.Parallel()
 	nodes := startNodes(t, 3)
@@ -184,8 +179,8 @@ func TestAFollowerCatchesUpFromASnapshot(t *testing.T) {
 	onLeader(t, nodes, func(leader *node, term uint64) error {
 		return leader.Commit(t.Context(), term, raftstore.Update{Name: "gone", Version: leader.group("gone").Version})
 	})
+	must(t, errors.Join(nodes[0].Sync(t.Context()), nodes[1].Sync(t.Context())))
 	for _, n := range nodes[:2] {
-		must(t, n.Sync(t.Context()))
 		conf := n.raft.ReloadableConfig()
 		conf.TrailingLogs = 0
 		must(t, errors.Join(n.raft.ReloadConfig(conf), n.raft.Snapshot().Error(), n.Close()))

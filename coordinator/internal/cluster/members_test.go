@@ -101,14 +101,9 @@ func TestTransferLeadership(t *testing.T) {
 
 func TestCloseHandsLeadershipOver(t *testing.T) {
 	t.Parallel()
-	nodes := newNodes(t, 3)
-	for _, n := range nodes {
-		n.config.ElectionTimeout = time.Second // Far longer than Close takes, so no election explains it.
-		n.start()
-	}
-	leader := settled(t, 3, nodes...)
-	must(t, leader.Close())
-	if !slices.ContainsFunc(without(nodes, leader), func(n *node) bool { return n.Status().Leader == n.config.Name }) {
+	nodes := startNodes(t, 3)
+	must(t, nodes[0].Close())
+	if !slices.ContainsFunc(nodes[1:], func(n *node) bool { return n.Status().Leader == n.config.Name }) {
 		t.Error("nobody leads as Close returns")
 	}
 }

@@ -1,7 +1,6 @@
 package cluster
 
 import (
-	"context"
 	"errors"
 	"net"
 	"time"
@@ -96,10 +95,8 @@ func (t *transport) insist(send func() error) (err error) {
 // so the log holds no address that could go stale.
 type streams struct{ c *Cluster }
 
-func (s streams) Dial(id raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(s.c.ctx, timeout)
-	defer cancel()
-	conn, err := s.c.endpoint.Dial(ctx, s.c.book.target(string(id)), peer.Raft)
+func (s streams) Dial(id raft.ServerAddress, _ time.Duration) (net.Conn, error) {
+	conn, err := s.c.endpoint.Dial(s.c.ctx, s.c.book.target(string(id)), peer.Raft)
 	if err != nil {
 		return nil, errors.Join(peer.ErrNotSent, err)
 	}

@@ -43,7 +43,7 @@ func (e *Endpoint) Ask(ctx context.Context, to Target, method string, body []byt
 		kept := c != nil
 		if !kept {
 			var err error
-			if c, err = e.Dial(ctx, to, calls); err != nil {
+			if c, err = e.dialToKeep(ctx, key); err != nil {
 				return nil, err
 			}
 		}
@@ -57,6 +57,48 @@ func (e *Endpoint) Ask(ctx context.Context, to Target, method string, body []byt
 			return nil, err
 		}
 	}
+}
+
+// dialToKeep lets a handshake outlive an impatient caller, and keeps the connection for the next. Only
+// one runs for each key, so a peer that is slow or frozen is not buried in them.
+func (e *Endpoint) dialToKeep(ctx context.Context, key poolKey) (net.Conn, error) {
+	for {
+		e.mu.Lock()
+		d := e.dials[key]
+		if d == nil {
+			d = &dial{done: make(chan struct{})}
+			e.dials[key] = d
+			go e.runDial(key, d)
+		}
+		e.mu.Unlock()
+		select {
+		case <-d.done:
+		case <-ctx.Done():
+			return nil, fmt.Errorf("no answer in time: %w", ctx.Err())
+		}
+		if d.err != nil {
+			return nil, d.err
+		}
+		if c := e.takeIdle(key); c != nil {
+			return c, nil
+		}
+	}
+}
+
+type dial struct {
+	done chan struct{}
+	err  error
+}
+
+func (e *Endpoint) runDial(key poolKey, d *dial) {
+	var c net.Conn
+	if c, d.err = e.Dial(e.ctx, key.Target, calls); d.err == nil {
+		e.keepIdle(key, c)
+	}
+	e.mu.Lock()
+	delete(e.dials, key)
+	e.mu.Unlock()
+	close(d.done)
 }
 
 // Call makes a call at most once. It dials afresh, because a kept connection to a peer that has died

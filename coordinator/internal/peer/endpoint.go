@@ -37,10 +37,8 @@ type Config struct {
 	// Met hears each greeting from a holder of the secret before it is judged, and may change Self.
 	Met func(Greeting)
 	// Serve answers a call. ctx ends when the caller hangs up.
-	Serve func(ctx context.Context, from Node, method string, body []byte) ([]byte, error)
-	// Resolver is nil for the system's.
-	Resolver *net.Resolver
-	Logger   *slog.Logger
+	Serve  func(ctx context.Context, from Node, method string, body []byte) ([]byte, error)
+	Logger *slog.Logger
 }
 
 // Endpoint is an open peer port.
@@ -58,6 +56,7 @@ type Endpoint struct {
 	conns      map[*conn]struct{}
 	strangers  []*conn
 	idle       map[poolKey][]idleConn
+	dials      map[poolKey]*dial
 	hosts      map[string]*resolved
 	complaints map[string]time.Time
 }
@@ -84,6 +83,7 @@ func Listen(cfg Config) (*Endpoint, error) {
 		streams:    map[Kind]chan net.Conn{Raft: make(chan net.Conn), Gossip: make(chan net.Conn)},
 		conns:      map[*conn]struct{}{},
 		idle:       map[poolKey][]idleConn{},
+		dials:      map[poolKey]*dial{},
 		hosts:      map[string]*resolved{},
 		complaints: map[string]time.Time{},
 	}

@@ -15,7 +15,10 @@ const (
 	// protocol changes only if nodes of two releases cannot work together.
 	protocol = 1
 
-	handshakeTimeout = 2 * time.Second
+	// A connection is made by the kernel, but a handshake needs CPU time at both ends. To give it up early
+	// on a busy machine, only to begin another, would add to the load.
+	connectTimeout   = 2 * time.Second
+	handshakeTimeout = 10 * time.Second
 	maxGreeting      = 16 << 10
 )
 
@@ -85,7 +88,7 @@ func (e *Endpoint) Dial(ctx context.Context, to Target, kind Kind) (net.Conn, er
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	defer context.AfterFunc(e.ctx, cancel)()
-	dialer := net.Dialer{Resolver: e.cfg.Resolver}
+	dialer := net.Dialer{Timeout: connectTimeout}
 	raw, err := dialer.DialContext(ctx, "tcp", to.Addr)
 	if err != nil {
 		return nil, err

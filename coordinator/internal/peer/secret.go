@@ -60,6 +60,7 @@ func deriveKeys(secret string) (keys, error) {
 		Certificates:           []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: signers[0]}},
 		ClientAuth:             tls.RequireAnyClientCert,
 		SessionTicketsDisabled: true,
+		CurvePreferences:       []tls.CurveID{tls.X25519},
 		// The certificate only carries the key. TLS proves that the peer holds it, and this check that
 		// it comes from the secret, so names, chains and dates play no part.
 		InsecureSkipVerify: true,
