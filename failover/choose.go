@@ -40,6 +40,8 @@ func (f *field) choose(c *Change, patient bool) choice {
 	switch {
 	case favourite == nil && f.best == f.master:
 		return choice{to: f.master, lossy: lossy}
+	case favourite == nil && f.understudy() != nil:
+		return choice{to: f.understudy(), donor: f.freshest(), lossy: lossy}
 	case favourite == nil:
 		return choice{wait: fmt.Sprintf("no replica may be promoted: %s has the most history, but %s", f.best.Addr, f.unfit(f.best))}
 	case favourite.compare(f.best.position) == 0:
@@ -99,18 +101,39 @@ func (f *field) fullest() *entrant {
 }
 
 // unfit returns why e must not be announced as the master, or "".
-func (f *field) unfit(e *entrant) string {
+func (f *field) unfit(e *entrant) string { return cmp.Or(f.untrusted(e), barred(e)) }
+
+// untrusted returns why what e holds is not good enough for a master, or "".
+func (f *field) untrusted(e *entrant) string {
 	switch {
 	case !e.known:
 		return "it holds none of the group's history"
-	case e.Drained:
-		return "it is drained"
-	case e.sample.Priority == 0 && !e.sample.Master:
-		return "its replica-priority is 0"
 	case !e.proven && !e.reaches(f.mark) && f.master == nil:
 		return fmt.Sprintf("it has restarted and is at offset %d, short of the %d that the group had reached", e.offset, f.mark)
 	}
 	return ""
+}
+
+// barred returns why an operator does not want e as the master, or "".
+func barred(e *entrant) string {
+	switch {
+	case e.Drained:
+		return "it is drained"
+	case e.sample.Priority == 0 && !e.sample.Master:
+		return "its replica-priority is 0"
+	}
+	return ""
+}
+
+// understudy returns a member that can copy the data, in full if need be, from holders that are all
+// barred, or nil.
+func (f *field) understudy() *entrant {
+	able := slices.DeleteFunc(slices.Clone(f.entrants), func(e *entrant) bool { return barred(e) != "" })
+	trusted := func(e *entrant) bool { return f.untrusted(e) == "" }
+	if len(able) == 0 || !slices.ContainsFunc(f.entrants, trusted) {
+		return nil
+	}
+	return slices.MinFunc(able, f.prefer)
 }
 
 // prefer orders the better candidate first.

@@ -59,7 +59,8 @@ func (d *decision) judge() finding {
 // intact reports whether s is the process on record, with the data that it had. A master that only
 // dropped or created its backlog has a new id and no previous one.
 func (d *decision) intact(m *Member, s *Sample) bool {
-	return proven(m, s) && (s.Loading || s.Master && s.PrevID == "" || d.g.position(s).reaches(d.w.mark(d.g)))
+	unchanged := s.ReplID == d.g.Tip && !s.Flushed || s.Master && s.PrevID == ""
+	return proven(m, s) && (unchanged || s.Loading || d.g.position(s).reaches(d.w.mark(d.g)))
 }
 
 func (d *decision) judgeNoMaster(s *Sample) finding {

@@ -102,17 +102,21 @@ func (f *field) incomparable() *entrant {
 	return nil
 }
 
-// opaqueMaster reports whether the master has data that may well be complete but carries no id. A
-// snapshot lacks one only if it was taken without a backlog, so it is older than any replica of the Tip.
+// opaqueMaster reports whether the master has data that may well be complete but carries no known id.
 func (f *field) opaqueMaster() bool {
 	m := f.master
-	if m == nil || m.known || m.sample.Keys == 0 {
+	switch {
+	case m == nil || m.known || m.sample.Keys == 0:
 		return false
-	}
-	if f.best == nil {
+	case f.best == nil:
 		return true
+	case m.sample.PrevID != "":
+		// Its snapshot is from before the group was watched, or from after an earlier restart that
+		// went unseen. Offsets run on across ids, and tell the two apart.
+		return !m.proven && m.sample.PrevEnd >= f.best.sample.Offset
 	}
-	return m.sample.PrevID == "" && (keepsNoID(m.sample) || f.best.held < 0)
+	// A snapshot lacks an id only if it was taken without a backlog, and so before the Tip had replicas.
+	return keepsNoID(m.sample) || f.best.held < 0
 }
 
 // keptUp reports whether a replica that has not restarted has all that the master was seen to have.

@@ -75,12 +75,11 @@ func (d *decision) catchUp() {
 		return
 	case donor == nil || d.masterReturned():
 		return
+	case !donor.Master && d.w.of(c.Donor).refusals[TaskReplicate] != "":
+		d.startOver("%s could not be promoted", c.Donor)
+		return
 	case !donor.Master || !d.paused(c.Donor):
-		if d.elapsed(since, d.g.Settings.FailoverTimeout) {
-			d.startOver("%s could not be promoted", c.Donor)
-		} else {
-			d.send(c.Donor, Commands{Pause: pauseLength, Promote: !donor.Master})
-		}
+		d.send(c.Donor, Commands{Pause: pauseLength, Promote: !donor.Master})
 		return
 	case d.g.link(donor.ReplID) == nil:
 		d.g.record(donor)
@@ -92,12 +91,13 @@ func (d *decision) catchUp() {
 		attached = d.attach(&d.g.Members[i], donor) && attached
 	}
 	linked := target != nil && target.LinkUp && target.ReplID == donor.ReplID
+	syncing := target == nil || target.Syncing || target.Loading || d.listing(donor, d.g.member(c.To)) != nil
 	late := d.elapsed(since, handoverLimit)
 	switch {
 	case linked && (attached || late) && donor.Offset-target.Offset <= closeBytes:
 		d.step("catch-up", "%s is attached to %s", c.To, c.Donor)
 		d.enter(phaseHandover)
-	case late && d.announceable(c.Donor), d.elapsed(since, d.g.Settings.FailoverTimeout):
+	case late && d.announceable(c.Donor), !syncing && d.elapsed(since, d.g.Settings.FailoverTimeout):
 		d.startOver("%s did not catch up from %s in time", c.To, c.Donor)
 	case late:
 		d.block(c.To + " is catching up from " + c.Donor + ", which may not be the master itself")
