@@ -27,6 +27,10 @@ type Unchecked struct {
 	Reason   string `json:"reason"`
 }
 
+// UncheckedKeys is the Check, in a VerifyReport, for keys that changed too fast or are of a module's
+// type. A healthy group can have them. Any other entry there is a problem.
+const UncheckedKeys = "keys"
+
 // VerifyRequest asks for a master's data to be compared with its replicas'.
 type VerifyRequest struct {
 	// Match limits the comparison to keys that fit a Redis glob.

@@ -12,10 +12,9 @@ import (
 	"regent/coordinator/api"
 )
 
-// The values of api.Unchecked.Check.
+// The values of api.Unchecked.Check, besides api.UncheckedKeys.
 const (
 	uncheckedReplica = "replica"
-	uncheckedKeys    = "keys"
 	uncheckedCount   = "count"
 )
 
@@ -89,10 +88,10 @@ func (f *findings) skip(check, addr, format string, args ...any) {
 func (f *findings) finish() api.VerifyReport {
 	for _, addr := range slices.Sorted(maps.Keys(f.changing)) {
 		e := f.changing[addr]
-		f.skip(uncheckedKeys, addr, "keys that changed too fast to be compared in full: %d, such as %s", e.count, strings.Join(e.keys, ", "))
+		f.skip(api.UncheckedKeys, addr, "keys that changed too fast to be compared in full: %d, such as %s", e.count, strings.Join(e.keys, ", "))
 	}
 	for _, kind := range slices.Sorted(maps.Keys(f.opaque)) {
-		f.skip(uncheckedKeys, f.report.Master, "keys of the module type %s, of which only the type and expiry were compared: %d", printable(kind), f.opaque[kind])
+		f.skip(api.UncheckedKeys, f.report.Master, "keys of the module type %s, of which only the type and expiry were compared: %d", printable(kind), f.opaque[kind])
 	}
 	slices.SortFunc(f.report.Differences, func(a, b api.Difference) int {
 		return cmp.Or(cmp.Compare(a.Instance, b.Instance), cmp.Compare(a.DB, b.DB), cmp.Compare(a.Key, b.Key))

@@ -76,14 +76,14 @@ func (a *app) verifyCommand() (cmd *cobra.Command) {
 			return err
 		}
 		a.show(report, func() { a.out.Verification(report) })
-		// A replica that could not be compared is no evidence of sound data.
-		if report.DifferenceCount > 0 || len(report.Unchecked) > 0 {
+		// A replica that could not be compared is no evidence of sound data. Hot keys are no fault.
+		if report.DifferenceCount > 0 || slices.ContainsFunc(report.Unchecked, func(u api.Unchecked) bool { return u.Check != api.UncheckedKeys }) {
 			return errReported
 		}
 		return nil
 	})
 	cmd.Long = `Compare keys, types, values and expiry times in every database. It only reads, and is safe
-under live writes. The exit status is 1 on a difference, or if something could not be compared.`
+under live writes. The exit status is 1 on a difference, or if a replica could not be compared.`
 	cmd.Flags().Int64Var(&req.Sample, "sample", 0, "compare at most `N` keys in each database")
 	cmd.Flags().StringVar(&req.Match, "match", "", "compare only the keys that fit this `GLOB`")
 	cmd.Flags().IntVar(&req.Rate, "rate", 0, "compare at most `N` keys a second, or 0 for no limit (default: the node's limit)")
