@@ -86,7 +86,7 @@ func TestRenamedCommands(t *testing.T) {
 	p.access.Renames = map[string]string{"CONFIG": "Hidden-Mistake"}
 	report := p.audit()
 	f := finding(t, report, "missing-permission", critical, p.master.Addr, "renamed or disabled")
-	if !strings.Contains(f.Fix, "--rename-command CONFIG=") {
+	if !strings.Contains(f.Fix, "regent group set g --rename-commands-from") {
 		t.Errorf("the fix is %q", f.Fix)
 	}
 	unchecked(t, report, "no-persistence", p.master.Addr)

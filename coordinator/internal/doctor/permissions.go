@@ -134,7 +134,7 @@ func checkPermissions(e *exam) {
 			e.find(api.SeverityCritical, s.Addr, e.grant(s, user, "+info"),
 				"user %s may not run INFO, so Regent cannot see this server's role or data", user)
 		case isUnknown(s.err):
-			e.find(api.SeverityCritical, s.Addr, e.renameFix("INFO"),
+			e.find(api.SeverityCritical, s.Addr, e.renameFix(),
 				"the server has no INFO command under the name that Regent uses, so Regent cannot see its role or data")
 		case s.err == nil && s.Info["cluster_enabled"] != "1":
 			e.reportRefusals(s, user)
@@ -164,12 +164,8 @@ func (e *exam) reportRefusals(s *server, user string) {
 		e.find(severity, s.Addr, fix, "user %s lacks permissions that Regent needs: %s", user, effects)
 	}
 	if list := lacking[absent]; list != nil {
-		var names []string
-		for _, c := range list {
-			names = append(names, c.words()[0])
-		}
 		severity, effects := summarise(list)
-		e.find(severity, s.Addr, e.renameFix(slices.Compact(names)...), "commands that Regent needs are renamed or disabled: %s", effects)
+		e.find(severity, s.Addr, e.renameFix(), "commands that Regent needs are renamed or disabled: %s", effects)
 	}
 	for _, c := range commands {
 		answer := s.Cannot[c.task]
@@ -181,7 +177,7 @@ func (e *exam) reportRefusals(s *server, user string) {
 		same := slices.DeleteFunc(slices.Clone(commands), func(other command) bool { return other.task != c.task })
 		fix := e.grant(s, user, rules(same)...)
 		if strings.Contains(answer, "unknown command") {
-			fix = e.renameFix(c.words()[0])
+			fix = e.renameFix()
 		}
 		e.find(c.severity, s.Addr, fix, "%s failed when Regent last needed it, so %s: %s", c.task, c.without, redisinfo.Redact(answer, e.access))
 	}
@@ -208,14 +204,10 @@ func rules(list []command) []string {
 	return rules
 }
 
-func (e *exam) renameFix(names ...string) string {
-	var flags []string
-	for _, name := range names {
-		flags = append(flags, "--rename-command "+name+"="+variable("REDIS_"+name+"_COMMAND"))
-	}
-	const otherwise = "if it is disabled, take its rename-command line out of the config file and restart Redis"
+func (e *exam) renameFix() string {
+	const otherwise = "if a command is disabled, take its rename-command line out of that file and restart Redis"
 	if !e.watched {
-		return "# add the group with " + strings.Join(flags, " ") + "; " + otherwise
+		return "# give --rename-commands-from with the server's config file; " + otherwise
 	}
-	return e.regent("group set", flags...) + " # " + otherwise
+	return e.regent("group set", "--rename-commands-from", variable("REDIS_CONF")) + " # " + otherwise
 }
