@@ -149,7 +149,7 @@ func (n *Node) seed(name string) bool {
 	var refusal *api.Error
 	switch {
 	case err == nil:
-	case !errors.As(err, &refusal) || refusal.Code == api.CodeUnavailable:
+	case !errors.As(err, &refusal) || refusal.Code == api.CodeUnavailable || refusal.Code == api.CodeOutcomeUnknown:
 		return false
 	case n.keeper(name) != nil:
 		n.log.Warn("the config file differs from the cluster's state, which holds", "group", name, "difference", err)

@@ -82,7 +82,7 @@ func publicError(err error) error {
 			return api.Errorf(code, "%v", err)
 		}
 	}
-	return api.Errorf(api.CodeUnavailable, "the change may or may not have been made (%v); check with: regent status", err)
+	return api.Errorf(api.CodeOutcomeUnknown, "the change may or may not have been made (%v); check with: regent status", err)
 }
 
 // edit commits the update that change returns, if any, with no decision in between. change runs under

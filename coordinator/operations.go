@@ -104,12 +104,12 @@ func (o operations) Failover(ctx context.Context, name string, req api.FailoverR
 			break
 		}
 		if !o.board.InTouch() {
-			return f, api.Errorf(api.CodeUnavailable, "the failover has begun, but this node has lost touch with the leader; follow it on another with: regent history %s", name)
+			return f, api.Errorf(api.CodeOutcomeUnknown, "the failover has begun, but this node has lost touch with the leader; follow it on another with: regent history %s", name)
 		}
 		select {
 		case <-updated:
 		case <-ctx.Done():
-			return f, api.Errorf(api.CodeUnavailable, "the failover is still under way; follow it with: regent history %s", name)
+			return f, api.Errorf(api.CodeOutcomeUnknown, "the failover is still under way; follow it with: regent history %s", name)
 		}
 	}
 	return f, nil

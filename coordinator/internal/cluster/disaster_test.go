@@ -72,7 +72,7 @@ func TestALeaderWithAHungDiskGivesUpLeadership(t *testing.T) {
 			return nil
 		}
 	})
-	wantError(t, hung.Commit(t.Context(), hung.leadership(), creation("lost")), api.CodeUnavailable, "")
+	wantError(t, hung.Commit(t.Context(), hung.leadership(), creation("lost")), api.CodeOutcomeUnknown, "")
 	settled(t, 3, nodes[1:]...)
 	if hung.leadership() != 0 {
 		t.Error("the hung node still acts as the leader")
@@ -89,7 +89,7 @@ func TestAFullDiskStopsTheNode(t *testing.T) {
 	nodes := startNodes(t, 3)
 	full := nodes[0]
 	full.locked(func() { full.fault = func() error { return syscall.ENOSPC } })
-	wantError(t, full.Commit(t.Context(), full.leadership(), creation("lost")), api.CodeUnavailable, "")
+	wantError(t, full.Commit(t.Context(), full.leadership(), creation("lost")), api.CodeOutcomeUnknown, "")
 	full.awaitFailure("no space left on device")
 
 	// Left running, it neither wins again nor panics over the term that it cannot save.

@@ -129,7 +129,7 @@ func (c *Cluster) deliver(ctx context.Context, o order) (outcome, error) {
 	if errors.Is(err, peer.ErrNotSent) {
 		return outcome{Elsewhere: true}, nil
 	} else if err != nil {
-		return out, api.Errorf(api.CodeUnavailable, "lost contact with the leader, %s, during the request (%v): check whether it took effect before you repeat it",
+		return out, api.Errorf(api.CodeOutcomeUnknown, "lost contact with the leader, %s, during the request (%v): check whether it took effect before you repeat it",
 			peer.Name(leader), err)
 	}
 	return out, nil
@@ -180,7 +180,7 @@ func (c *Cluster) execute(ctx context.Context, o order) (out outcome) {
 	if out.Elsewhere = errors.Is(err, errElsewhere); err != nil && !errors.As(err, &out.Error) {
 		out.Error = &api.Error{Code: api.CodeInternal, Message: err.Error()}
 		if ctx.Err() != nil {
-			out.Error.Code = api.CodeUnavailable
+			out.Error.Code = api.CodeOutcomeUnknown
 		}
 	}
 	// Read before the check: under a later leader the index may rest on an entry that is never applied.

@@ -172,7 +172,7 @@ func (c *Cluster) appendLog(ctx context.Context, r *reign, limit time.Duration, 
 	case <-overdue.C:
 		err = errors.New("the disk is too slow")
 	}
-	return api.Errorf(api.CodeUnavailable, "the change was not confirmed (%v): check whether it took effect before you repeat it", err)
+	return api.Errorf(api.CodeOutcomeUnknown, "the change was not confirmed (%v): check whether it took effect before you repeat it", err)
 }
 
 func (c *Cluster) abdicate(r *reign, limit time.Duration) {

@@ -138,7 +138,7 @@ func (c *Cluster) handOver(ctx context.Context, r *reign, to string) error {
 		case leader != "" && to != "" && ctx.Err() == nil:
 			return errElsewhere
 		case leader != "" || !pause(ctx, beat, changed):
-			return api.Errorf(api.CodeUnavailable, "the handover did not finish: see who leads with `regent cluster members`, and try again")
+			return api.Errorf(api.CodeOutcomeUnknown, "the handover did not finish: see who leads with `regent cluster members`, and try again")
 		}
 	}
 }
