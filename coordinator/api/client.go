@@ -133,7 +133,7 @@ func (c *Client) send(ctx context.Context, r call) (*http.Response, error) {
 		case ctx.Err() != nil:
 			return nil, ctx.Err()
 		case errors.As(err, &refusal):
-			if refusal.Code != CodeUnavailable {
+			if refusal.Code != CodeUnavailable && (r.change || refusal.Code != CodeOutcomeUnknown) {
 				return nil, refusal
 			}
 			code = CodeUnavailable

@@ -79,7 +79,7 @@ func TestOnlyWhatIsSafeIsRepeated(t *testing.T) {
 		"hangs up":        {hangUp, done, api.CodeOutcomeUnknown},
 		"a proxy's 503":   {answer(503, "<html>"), done, api.CodeOutcomeUnknown},
 		"half an answer":  {answer(200, `{"na`), api.CodeUnreachable, api.CodeOutcomeUnknown},
-		"outcome unknown": {refuse(503, api.CodeOutcomeUnknown), api.CodeOutcomeUnknown, api.CodeOutcomeUnknown},
+		"outcome unknown": {refuse(503, api.CodeOutcomeUnknown), done, api.CodeOutcomeUnknown},
 		"refused":         {refuse(401, api.CodeUnauthorized), api.CodeUnauthorized, api.CodeUnauthorized},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -56,6 +56,7 @@ func Run(ctx context.Context, p Process) int {
 	root.SetArgs(append([]string{}, p.Args...))
 	root.SetOut(a.out)
 	root.SetErr(a.diag)
+	root.SetUsageTemplate(strings.ReplaceAll(root.UsageTemplate(), ".FlagUsages ", fmt.Sprintf(".FlagUsagesWrapped %d ", a.out.Columns())))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil && a.out.Err() != nil {
 		err = fmt.Errorf("cannot write the output: %w", a.out.Err())

@@ -48,7 +48,7 @@ func (a *app) clusterCommand() *cobra.Command {
 func (a *app) backupCommand() *cobra.Command {
 	return a.remoteCommand("backup FILE", "Save the groups and their settings to a file, or with - to standard output", func(ctx context.Context, c *api.Client, args []string) error {
 		path := args[0]
-		if path == "-" && a.out.IsTerminal() {
+		if path == "-" && a.out.Columns() > 0 {
 			return usagef("a backup holds passwords, and is not written to a terminal; name a file or redirect the output")
 		}
 		backup, err := c.Backup(ctx)
@@ -63,7 +63,7 @@ func (a *app) backupCommand() *cobra.Command {
 			return err
 		}
 		a.show(map[string]any{"file": path, "bytes": len(backup)}, func() {
-			a.out.Linef("Saved %s to %s. It holds the groups' Redis passwords, so only you can read it.", display.Size(int64(len(backup))), path)
+			a.out.Sayf("Saved %s to %s. It holds the groups' Redis passwords, so only you can read it.", display.Size(int64(len(backup))), path)
 		})
 		return nil
 	})
@@ -116,8 +116,8 @@ func (a *app) restoreCommand() *cobra.Command {
 
 func (a *app) showRevived(verb string, groups []string, next string) {
 	a.show(map[string]any{"groups": orEmpty(groups)}, func() {
-		a.out.Hang("", display.Textf("%s %s, paused: %s", verb, display.Count(len(groups), "group"), cmp.Or(strings.Join(groups, ", "), "none")))
-		a.out.Hang("", display.Textf("%s with `regent status`, and then `regent group resume GROUP`.", next))
+		a.out.Sayf("%s %s, paused: %s", verb, display.Count(len(groups), "group"), cmp.Or(strings.Join(groups, ", "), "none"))
+		a.out.Sayf("%s with `regent status`, and then `regent group resume GROUP`.", next)
 	})
 }
 

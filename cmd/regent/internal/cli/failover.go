@@ -63,9 +63,9 @@ it waits for. --force goes ahead regardless, and --dry-run --force says what tha
 
 func (a *app) showPlan(f api.Failover) {
 	if f.To == "" {
-		a.out.Linef("Dry run: a %s of %s would have no replica to promote yet. Nothing was changed.", f.Kind, f.Group)
+		a.out.Sayf("Dry run: a %s of %s would have no replica to promote yet. Nothing was changed.", f.Kind, f.Group)
 	} else {
-		a.out.Linef("Dry run: a %s of %s would replace %s with %s. Nothing was changed.", f.Kind, f.Group, f.From, a.out.Paint(display.Bold, f.To))
+		a.out.Sayf("Dry run: a %s of %s would replace %s with %s. Nothing was changed.", f.Kind, f.Group, f.From, a.out.Paint(display.Bold, f.To))
 	}
 	if f.Detail != "" {
 		a.out.Hang("  ", display.Safe(f.Detail))
@@ -145,6 +145,9 @@ func (a *app) conclude(f api.Failover, lost error) error {
 	case f.Outcome == api.OutcomeDone:
 		a.show(f, func() {
 			a.out.Linef("%s %s is the master of %s (epoch %d) after %s.", a.out.Paint(display.Good, "Done."), a.out.Paint(display.Bold, f.To), f.Group, f.Epoch, display.Span(f.Ended.Sub(f.Started)))
+			if f.Detail != "" {
+				a.out.Hang("Note: ", display.Safe(f.Detail))
+			}
 		})
 		return nil
 	case f.Outcome == api.OutcomeAborted:

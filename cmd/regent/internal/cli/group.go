@@ -96,7 +96,7 @@ func (a *app) groupAddCommand() (cmd *cobra.Command) {
 		}
 		a.show(g, func() {
 			if created {
-				a.out.Linef("Added %s, with the master %s. `regent doctor %s` audits its configuration.", g.Name, g.Master, g.Name)
+				a.out.Sayf("Added %s, with the master %s. `regent doctor %s` audits its configuration.", g.Name, g.Master, g.Name)
 			} else {
 				a.out.Linef("%s is already watched, with the master %s. Nothing changed.", g.Name, g.Master)
 			}
@@ -182,7 +182,7 @@ func (a *app) groupRemoveCommand() *cobra.Command {
 	return a.remoteCommand("remove GROUP", "Stop watching a group, and leave its servers as they are", func(ctx context.Context, c *api.Client, args []string) error {
 		err := c.RemoveGroup(ctx, args[0])
 		if err == nil {
-			a.show(map[string]string{"removed": args[0]}, func() { a.out.Linef("Removed %s. Its servers keep running, and nothing fails them over.", args[0]) })
+			a.show(map[string]string{"removed": args[0]}, func() { a.out.Sayf("Removed %s. Its servers keep running, and nothing fails them over.", args[0]) })
 		}
 		return err
 	})
@@ -192,7 +192,7 @@ func (a *app) groupStateCommand(verb, short string, change func(*api.Client, con
 	return a.remoteCommand(verb+" GROUP", short, func(ctx context.Context, c *api.Client, args []string) error {
 		g, err := change(c, ctx, args[0])
 		if err == nil {
-			a.show(g, func() { a.out.Linef(done, g.Name) })
+			a.show(g, func() { a.out.Sayf(done, g.Name) })
 		}
 		return err
 	})
@@ -207,7 +207,7 @@ func (a *app) instanceCommand() *cobra.Command {
 			}
 			g, err := c.ChangeInstance(ctx, args[0], addr, verb)
 			if err == nil {
-				a.show(g, func() { a.out.Linef(done, addr, g.Name) })
+				a.show(g, func() { a.out.Sayf(done, addr, g.Name) })
 			}
 			return err
 		})

@@ -53,7 +53,8 @@ func (s *Screen) Failover(f api.Failover) {
 	}
 	s.Hang("  Cause: ", Safe(strings.TrimSuffix(f.Cause+": "+f.Reason, ": ")))
 	if f.Detail != "" {
-		s.Hang(map[bool]Text{true: "  Waiting: ", false: "  Why: "}[f.Outcome == api.OutcomeRunning], Safe(f.Detail))
+		lead := map[string]Text{api.OutcomeRunning: "  Waiting: ", api.OutcomeAborted: "  Aborted: "}[f.Outcome]
+		s.Hang(cmp.Or(lead, "  Note: "), Safe(f.Detail))
 	}
 	s.Loss(f.Loss)
 	s.Candidates(f.Candidates)
@@ -62,7 +63,7 @@ func (s *Screen) Failover(f api.Failover) {
 	}
 }
 
-// Event writes one event on one line, so that it can be searched for.
+// Event writes one event. Unless it is for a terminal, that is one line.
 func (s *Screen) Event(e api.Event) {
 	style := Accent
 	switch {
@@ -71,5 +72,5 @@ func (s *Screen) Event(e api.Event) {
 	case e.Type == "+sdown", e.Type == "+odown", strings.Contains(e.Type, "abort"):
 		style = Bad
 	}
-	s.Linef("%s  %s  %s  %s", s.Paint(Dim, clock(e.Time)), s.Paint(Bold, cmp.Or(e.Group, "-")), s.Paint(style, e.Type).padded(16), e.Message)
+	s.Hang(Textf("%s  %s  %s  ", s.Paint(Dim, clock(e.Time)), s.Paint(Bold, cmp.Or(e.Group, "-")), s.Paint(style, e.Type).padded(18)), Safe(e.Message))
 }

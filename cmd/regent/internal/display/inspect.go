@@ -78,5 +78,5 @@ func (s *Screen) Verification(r api.VerifyReport) {
 	case len(r.Unchecked) > 0:
 		verdict = s.Paint(Warn, "no differences in what could be checked")
 	}
-	s.Hang("", Textf("Compared %s of %s with %s in %s: %s.", Count(r.Keys, "key"), r.Master, Count(len(r.Replicas), "replica"), Span(time.Duration(r.Elapsed)), verdict))
+	s.Sayf("Compared %s of %s with %s in %s: %s.", Count(r.Keys, "key"), r.Master, Count(len(r.Replicas), "replica"), Span(time.Duration(r.Elapsed)), verdict)
 }

@@ -89,6 +89,9 @@ func Textf(format string, args ...any) Text {
 // Linef writes one line, formatted as by Textf.
 func (s *Screen) Linef(format string, args ...any) { s.put(string(Textf(format, args...)) + "\n") }
 
+// Sayf is Linef for prose, which a terminal gets folded at its spaces.
+func (s *Screen) Sayf(format string, args ...any) { s.Hang("", Textf(format, args...)) }
+
 // Blank writes an empty line.
 func (s *Screen) Blank() { s.put("\n") }
 
@@ -237,5 +240,5 @@ func (s *Screen) ClearProgress() {
 	}
 }
 
-// IsTerminal reports whether a person is probably reading.
-func (s *Screen) IsTerminal() bool { return s.columns > 0 }
+// Columns returns the terminal's width, or 0 if the stream is not a terminal.
+func (s *Screen) Columns() int { return s.columns }

@@ -40,7 +40,7 @@ func (s *Screen) Members(c api.Cluster) {
 	}
 	s.Table("", rows)
 	if c.Waiting != "" {
-		s.Hang("", Textf("No cluster has formed: %s", c.Waiting))
+		s.Sayf("No cluster has formed: %s", c.Waiting)
 	}
 }
 
