@@ -36,7 +36,7 @@ func (f *field) choose(c *Change, patient bool) choice {
 	}
 
 	favourite := f.favourite(c.Wanted)
-	lossy := !f.best.proven && !f.best.reaches(f.mark) && f.master != nil && len(f.awaited()) > 0
+	lossy := !f.best.proven && f.master != nil && len(f.absent) > 0
 	switch {
 	case favourite == nil && f.best == f.master:
 		return choice{to: f.master, lossy: lossy}
@@ -94,10 +94,13 @@ func (f *field) awaited() []*Member {
 // fullest is the last resort when no member carries the history: the master, unless it is empty and
 // another member is not.
 func (f *field) fullest() *entrant {
-	if f.master != nil && f.master.sample.Keys > 0 {
+	most := slices.MaxFunc(f.entrants, func(a, b *entrant) int {
+		return cmp.Or(compareBool(!emptied(a.sample, 0), !emptied(b.sample, 0)), cmp.Compare(a.sample.Keys, b.sample.Keys))
+	})
+	if f.master != nil && !emptied(f.master.sample, most.sample.Keys) {
 		return f.master
 	}
-	return slices.MaxFunc(f.entrants, func(a, b *entrant) int { return cmp.Compare(a.sample.Keys, b.sample.Keys) })
+	return most
 }
 
 // unfit returns why e must not be announced as the master, or "".

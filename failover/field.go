@@ -10,8 +10,9 @@ type entrant struct {
 
 // field is the members as they stand when a master must be chosen or kept.
 type field struct {
-	g    *Group
-	mark int64
+	g *Group
+	// mark is the highest offset that the group had reached, and keys how many keys it had.
+	mark, keys int64
 	// entrants have been read. master is among them if it answers, and best has the most history.
 	entrants     []*entrant
 	master, best *entrant
@@ -22,7 +23,8 @@ type field struct {
 // survey reads every member that is not quarantined through read, which returns nil for one whose
 // offset cannot be relied on.
 func (d *decision) survey(read func(*Member) *Sample) *field {
-	f := &field{g: d.g, mark: d.w.mark(d.g)}
+	f := &field{g: d.g}
+	f.mark, f.keys = d.w.marks(d.g)
 	runs := map[string]bool{}
 	for _, m := range append([]*Member{d.g.member(d.g.Master)}, d.replicas()...) {
 		if m.Quarantine != "" {
@@ -106,7 +108,7 @@ func (f *field) incomparable() *entrant {
 func (f *field) opaqueMaster() bool {
 	m := f.master
 	switch {
-	case m == nil || m.known || m.sample.Keys == 0:
+	case m == nil || m.known || emptied(m.sample, f.keys):
 		return false
 	case f.best == nil:
 		return true
@@ -117,6 +119,12 @@ func (f *field) opaqueMaster() bool {
 	}
 	// A snapshot lacks an id only if it was taken without a backlog, and so before the Tip had replicas.
 	return keepsNoID(m.sample) || f.best.held < 0
+}
+
+// emptied reports whether s cannot be what is left of a data set of that many keys. A master that
+// restarts empty does not stay so, as its clients start to write at once.
+func emptied(s *Sample, keys int64) bool {
+	return s.Keys == 0 || s.StartedEmpty && !s.AOF || s.Keys < keys/2
 }
 
 // keptUp reports whether a replica that has not restarted has all that the master was seen to have.

@@ -25,7 +25,9 @@ type Group struct {
 	// Tip is the master's replication id, empty until the group has been seen.
 	Tip string `json:"tip,omitempty"`
 	// Mark is the highest offset under Tip that had been seen when the master last went down.
-	Mark int64 `json:"mark,omitempty"`
+	// MarkKeys is how many keys the group had then.
+	Mark     int64 `json:"mark,omitempty"`
+	MarkKeys int64 `json:"mark_keys,omitempty"`
 	// Change is the failover under way, if any. Changes counts those begun.
 	Change  *Change `json:"change,omitempty"`
 	Changes uint64  `json:"changes,omitempty"`

@@ -157,7 +157,7 @@ func (g *Group) extend(s *Sample, lossy bool) {
 	}
 	old := g.line()
 	g.record(s)
-	g.Tip, g.Mark = s.ReplID, 0
+	g.Tip, g.Mark, g.MarkKeys = s.ReplID, 0, s.Keys
 	for _, l := range g.line() {
 		if depthOf(old, l.ID) < 0 {
 			g.link(l.ID).Lossy = lossy

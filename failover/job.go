@@ -88,6 +88,8 @@ type Sample struct {
 	Loading bool
 	Keys    int64
 	AOF     bool
+	// StartedEmpty means that it is known to have loaded no keys from a snapshot.
+	StartedEmpty bool
 	// SaveFailing means that the last snapshot or append-only write failed.
 	SaveFailing bool
 

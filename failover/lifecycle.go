@@ -14,7 +14,7 @@ func (d *decision) begin(cause, reason string, phase Phase) *Change {
 		d.end(outcomeDone, "another failover began before every replica had been repointed")
 	}
 	d.g.Changes++
-	d.g.Mark = d.w.mark(d.g)
+	d.keepMark()
 	c := &Change{
 		Record: Record{ID: d.g.Changes, Planned: phase == phasePrepare, Cause: cause, Reason: reason, From: d.g.Master, Started: d.now},
 		Phase:  phase,
@@ -29,6 +29,9 @@ func (d *decision) begin(cause, reason string, phase Phase) *Change {
 	return c
 }
 
+// keepMark commits how far the group had come, so that this outlives the coordinators.
+func (d *decision) keepMark() { d.g.Mark, d.g.MarkKeys = d.w.marks(d.g) }
+
 func (d *decision) step(name, format string, args ...any) {
 	if c := d.g.Change; len(c.Steps) < maxSteps || name == "announce" {
 		c.Steps = append(c.Steps, Step{At: d.now, Name: name, Detail: fmt.Sprintf(format, args...)})
@@ -37,11 +40,11 @@ func (d *decision) step(name, format string, args ...any) {
 
 func (d *decision) enter(phase Phase) { d.g.Change.Phase, d.g.Change.Detail = phase, "" }
 
-// block records what the change is waiting for, with the offset that must outlive this node.
+// block records what the change is waiting for.
 func (d *decision) block(why string) {
 	if c := d.g.Change; c.Detail != why {
 		c.Detail = why
-		d.g.Mark = d.w.mark(d.g)
+		d.keepMark()
 		d.step("wait", "%s", why)
 		d.emit("+failover-blocked", "", "%s", why)
 	}

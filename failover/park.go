@@ -37,7 +37,7 @@ func (d *decision) park() {
 		return
 	}
 
-	d.g.Mark = f.mark
+	d.keepMark()
 	c.Candidates, c.Loss, c.Lossy = f.candidates(ch), f.loss(ch), ch.lossy
 	d.step("park", "%d of %d members parked, and their offsets read", len(f.entrants), len(d.g.Members))
 	d.step("choose", "%s, at offset %d: %s", ch.to.Addr, ch.to.sample.Offset, f.standing(ch.to, ch))

@@ -36,7 +36,7 @@ func (d *decision) judgeRestart(s *Sample) finding {
 	case f.opaqueMaster() && f.outranksOpaque():
 		return replace(causeRestart, "the master has restarted with data that cannot be compared, and a replica had kept up")
 	case f.opaqueMaster():
-	case !p.known && s.Keys == 0:
+	case !p.known && emptied(s, f.keys):
 		return replace(causeLostHistory, "the master has restarted empty")
 	case !p.known:
 		return replace(causeLostHistory, "the master has restarted with none of the group's history")
@@ -70,7 +70,9 @@ func (d *decision) accept(s *Sample) {
 	m := d.g.member(d.g.Master)
 	lossy := false
 	if !d.intact(m, s) {
-		lossy = d.established(s) && !keepsNoID(s)
+		// Unless its data may be complete with no way to show it, whoever holds more has what it lost.
+		f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
+		lossy = !f.opaqueMaster()
 		d.emit("+master-accepted", "", "%s carries on as the master after its restart", m.Addr)
 	}
 	m.RunID, m.Proven = s.RunID, true

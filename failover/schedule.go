@@ -40,7 +40,7 @@ func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) 
 		isMaster := m.Addr == w.g.Master
 		interval := infoInterval
 		switch {
-		case isMaster && w.leading && o.status == Refused:
+		case isMaster && w.leading && (o.status == Refused || o.sample != nil && o.sample.Loading):
 			// It may come back empty, and must then be parked before its replicas reconnect.
 			interval = Tick
 		case suspect:

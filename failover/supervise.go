@@ -45,8 +45,8 @@ func (d *decision) withoutMaster(f finding) {
 	}
 	o := d.w.of(d.g.Master)
 	if f.diagnosis != masterStillServing && !o.silentSince.IsZero() && d.elapsed(o.silentSince, markDelay) &&
-		d.elapsed(d.latestAdvance(), markDelay) && d.w.highest > d.g.Mark {
-		d.g.Mark = d.w.highest
+		d.elapsed(d.latestAdvance(), markDelay) {
+		d.keepMark()
 	}
 	if d.g.Change != nil && f.diagnosis != "" && d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout) {
 		d.end(outcomeDone, "the new master failed before every replica had been repointed")

@@ -25,8 +25,8 @@ type Watcher struct {
 	leading bool
 	// eager holds while a decision waits for replies.
 	eager bool
-	// highest is the highest offset seen under g.Tip.
-	highest int64
+	// highest is the sample with the highest offset seen under g.Tip, or nil.
+	highest *Sample
 	// trail has the master's recent offsets, from which lag in time is read.
 	trail []waypoint
 	// news are results of commands, waiting to be committed as events.
@@ -90,7 +90,7 @@ func (w *Watcher) Committed(g Group, now time.Time) {
 	old := w.g
 	w.g = g
 	if g.Tip != old.Tip {
-		w.highest, w.trail = 0, nil
+		w.highest, w.trail = nil, nil
 	}
 	if g.Epoch != old.Epoch {
 		w.epochSince = now
@@ -220,7 +220,9 @@ func (w *Watcher) takeSample(addr string, o *observation, r Reply, at time.Time)
 	o.sample, o.sampledAt, o.fenced = s, at, r.Fenced && w.leading
 
 	if s.ReplID == w.g.Tip && !s.Loading && !s.Flushed {
-		w.highest = max(w.highest, s.Offset)
+		if w.highest == nil || s.Offset >= w.highest.Offset {
+			w.highest = s
+		}
 		if addr == w.g.Master {
 			w.extendTrail(s.Offset, at)
 		}
@@ -318,16 +320,22 @@ func (w *Watcher) Verdict(now time.Time) Verdict {
 	return v
 }
 
-// mark returns the highest offset that the group is known to have reached under its Tip.
-func (w *Watcher) mark(g *Group) int64 {
-	mark := g.Mark
+// marks returns the highest offset that the group is known to have reached under its Tip, and how many
+// keys it had there.
+func (w *Watcher) marks(g *Group) (offset, keys int64) {
+	offset, keys = g.Mark, g.MarkKeys
 	if l := g.link(g.Tip); l != nil {
-		mark = max(mark, l.Fork)
+		offset = max(offset, l.Fork)
 	}
-	if g.Tip == w.g.Tip {
-		mark = max(mark, w.highest)
+	if s := w.highest; s != nil && s.ReplID == g.Tip && s.Offset >= offset {
+		return s.Offset, s.Keys
 	}
-	return mark
+	return offset, keys
+}
+
+func (w *Watcher) mark(g *Group) int64 {
+	offset, _ := w.marks(g)
+	return offset
 }
 
 // Addrs returns the addresses to keep connections to: the members, and those that may become members.

@@ -1,0 +1,260 @@
+package failover_test
+
+import (
+	"encoding/json"
+	"time"
+
+	"regent/failover"
+)
+
+// This file models the coordinators around the real Watcher: a Raft log with one leader a term, verdicts
+// that travel and expire, and jobs that take time, go unanswered, or arrive late behind a fence.
+
+type node struct {
+	w          *world
+	name       string
+	up, frozen bool
+	// life changes with each start, which voids what the last one had scheduled.
+	life    int
+	watcher *failover.Watcher
+	applied int
+	// term is the term in which it believes that it leads, or 0.
+	term       int
+	committing bool
+	reviewAt   time.Time
+	verdicts   map[*node]heard
+	conns      map[*server]*connection
+	// deferred is what fell due while it was frozen.
+	deferred []func()
+}
+
+type heard struct {
+	failover.Verdict
+	at time.Time
+}
+
+type connection struct {
+	server *server
+	run    string
+	// term is the term for which it is fenced, or 0.
+	term   int
+	closed bool
+}
+
+func (n *node) running() bool { return n.up && !n.frozen }
+
+func (n *node) start() {
+	n.up, n.term, n.committing, n.reviewAt = true, 0, false, time.Time{}
+	n.life++
+	n.verdicts, n.conns = map[*node]heard{}, map[*server]*connection{}
+	n.applied = len(n.w.log)
+	n.watcher = failover.NewWatcher(n.w.group(), n.w.origin, n.w.now)
+}
+
+func (n *node) kill() { n.up, n.frozen, n.deferred = false, false, nil }
+
+func (n *node) thaw() {
+	n.frozen = false
+	for _, f := range n.deferred {
+		n.after(n.w.latency(), f)
+	}
+	n.deferred = nil
+}
+
+// after runs f on the node, unless it has died by then.
+func (n *node) after(delay time.Duration, f func()) {
+	life := n.life
+	n.w.after(delay, func() {
+		switch {
+		case !n.up || n.life != life:
+		case n.frozen:
+			n.deferred = append(n.deferred, f)
+		default:
+			f()
+		}
+	})
+}
+
+func (n *node) leads() bool {
+	return n.term > 0 && n.w.leader == n && n.term == n.w.term && n.w.majority()
+}
+
+func (n *node) tick() {
+	if n.term > 0 && !n.leads() {
+		n.term = 0
+		n.watcher.Lead(false, n.w.now)
+	}
+	n.catchUp()
+	jobs, review := n.watcher.Probes(true, n.w.now)
+	n.dispatch(jobs)
+	if review {
+		n.review()
+	}
+}
+
+func (n *node) catchUp() {
+	for n.applied < len(n.w.log) {
+		n.watcher.Committed(n.w.log[n.applied], n.w.now)
+		n.applied++
+		n.wake(n.w.now)
+	}
+}
+
+func (n *node) wake(at time.Time) {
+	if at.IsZero() || n.reviewAt.After(n.w.now) && !at.Before(n.reviewAt) {
+		return
+	}
+	n.reviewAt = at
+	n.after(at.Sub(n.w.now), n.review)
+}
+
+func (n *node) circumstances() failover.Circumstances {
+	c := failover.Circumstances{Voters: len(n.w.nodes), Owner: func(key string) string { return n.w.owners[key] }}
+	for _, peer := range n.w.nodes {
+		if h, ok := n.verdicts[peer]; ok && n.w.now.Sub(h.at) < 1500*time.Millisecond {
+			c.Verdicts = append(c.Verdicts, h.Verdict)
+		}
+	}
+	return c
+}
+
+func (n *node) assess() failover.Assessment { return n.watcher.Assess(n.circumstances(), n.w.now) }
+
+func (n *node) review() {
+	now := n.w.now
+	verdict := n.watcher.Verdict(now)
+	for _, peer := range n.w.nodes {
+		if old := peer.verdicts[n]; peer != n && peer.running() {
+			peer.verdicts[n] = heard{verdict, now}
+			if old.Verdict != verdict {
+				peer.wake(now.Add(n.w.latency()))
+			}
+		}
+	}
+	n.wake(n.watcher.Deadline(now))
+	if n.term > 0 && !n.committing {
+		n.carryOut(n.watcher.Decide(n.circumstances(), now))
+		n.assess()
+	}
+	n.dispatch(n.watcher.Nudged(now))
+}
+
+func (n *node) carryOut(plan failover.Plan) {
+	n.dispatch(plan.Jobs)
+	n.wake(plan.Wake)
+	if plan.Next == nil {
+		return
+	}
+	n.committing = true
+	term, version := n.term, n.applied
+	// The entry may commit although the node dies or freezes before it learns so.
+	n.w.after(2*n.w.latency(), func() {
+		if term == n.w.term && n.w.majority() && version == len(n.w.log) {
+			n.w.commit(stored(*plan.Next), plan)
+		}
+		n.after(0, func() {
+			n.committing = false
+			n.catchUp()
+			n.wake(n.w.now.Add(time.Millisecond))
+		})
+	})
+}
+
+// stored returns g as the log gives it back.
+func stored(g failover.Group) (out failover.Group) {
+	text, err := json.Marshal(g)
+	if err == nil {
+		err = json.Unmarshal(text, &out)
+	}
+	if err != nil {
+		panic(err)
+	}
+	return out
+}
+
+func (n *node) dispatch(jobs []failover.Job) {
+	for _, job := range jobs {
+		n.watcher.Sent(job.Addr, n.w.now)
+		v := &visit{node: n, job: job, server: n.w.server(job.Addr), term: n.term, deadline: n.w.now.Add(max(n.w.group().Settings.DownAfter, time.Second))}
+		// A node that freezes now wakes up with the command in hand.
+		n.after(n.w.latency(), v.arrive)
+	}
+}
+
+type visit struct {
+	*node
+	job      failover.Job
+	server   *server
+	term     int
+	deadline time.Time
+	life     int
+	conn     *connection
+	replied  bool
+}
+
+func (v *visit) arrive() {
+	w, s := v.w, v.server
+	if v.life == 0 {
+		v.life, v.conn = v.node.life, v.conns[s]
+	}
+	switch {
+	case s != nil && (w.isCut(v.name, s.addr) || s.frozen):
+		// It times out, but a command that has reached a frozen server still runs when that thaws.
+		if !v.replied && !w.now.Before(v.deadline) {
+			v.reply(failover.Reply{Status: failover.Silent})
+		}
+		if !v.replied || s.frozen && v.job.RunID != "" {
+			w.after(20*time.Millisecond, v.arrive)
+		}
+	case s == nil || !s.up:
+		v.reply(failover.Reply{Status: failover.Refused})
+	default:
+		v.serve()
+	}
+}
+
+func (v *visit) serve() {
+	s, c := v.server, v.conn
+	if c == nil || c.closed || c.run != s.run {
+		if v.replied || v.life != v.node.life {
+			return
+		}
+		if c != nil {
+			v.job.Commands = failover.Commands{}
+		}
+		c = &connection{server: s, run: s.run}
+		v.conns[s], v.job.Info = c, true
+	}
+	if v.job.Fence && c.term != v.term && v.term == v.node.term && v.leads() && !v.replied && v.running() {
+		for _, other := range v.w.fenced {
+			other.closed = other.closed || other.server == s
+		}
+		c.term, c.closed = v.term, false
+		v.w.fenced = append(v.w.fenced, c)
+	}
+	r := failover.Reply{Status: failover.Answered, Fenced: v.term > 0 && c.term == v.term}
+	if r.Fenced && v.job.RunID == s.run {
+		v.w.logf("%s tells %s %+v", v.name, s.addr, v.job.Commands)
+		r.Refusals, r.Done = s.obey(v.job.Commands)
+	}
+	if v.job.Info {
+		r.Sample = s.info(v.job.ReadGuard)
+	}
+	v.reply(r)
+}
+
+func (v *visit) reply(r failover.Reply) {
+	if v.replied || v.life != v.node.life {
+		return
+	}
+	v.replied = true
+	if r.Status != failover.Answered {
+		delete(v.conns, v.server)
+	}
+	v.after(v.w.latency(), func() {
+		r.Fenced = r.Fenced && v.term == v.node.term
+		if v.watcher.Observe(v.job.Addr, r, v.w.now) {
+			v.review()
+		}
+	})
+}
