@@ -63,6 +63,16 @@ func (w *Watcher) lag(o *observation, offset int64) time.Duration {
 	return 0
 }
 
+// offsetAt returns the master's offset as sampled on the tick of a given time, or the last before that.
+// Against a later one, a replica would seem to lag by all that was written in between.
+func (w *Watcher) offsetAt(at time.Time) int64 {
+	limit := at.Add(Tick / 2)
+	if i := sort.Search(len(w.trail), func(i int) bool { return w.trail[i].first.After(limit) }); i > 0 {
+		return w.trail[i-1].offset
+	}
+	return 0
+}
+
 // caughtUpTo returns the latest time at which the master had no more than offset, or the zero time.
 func (w *Watcher) caughtUpTo(offset int64) time.Time {
 	if i := w.firstBeyond(offset); i > 0 {
@@ -130,7 +140,7 @@ func (d *decision) judgeLag(m *Member, s, master *Sample) string {
 	if p := d.g.position(s); p.known {
 		held = max(p.held, 0)
 	}
-	o.lagBytes, o.lagTime = max(master.Offset-held, 0), d.w.lag(o, held)
+	o.lagBytes, o.lagTime = max(d.w.offsetAt(o.sampledAt)-held, 0), d.w.lag(o, held)
 
 	// In an idle group no offset moves, and only the upstream's count of missed acknowledgements shows
 	// a link that has died without closing.

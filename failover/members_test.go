@@ -1,0 +1,189 @@
+package failover_test
+
+import (
+	"testing"
+	"time"
+
+	"regent/failover"
+)
+
+func TestStrangerIsQuarantinedUntilAdopted(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.replaceByStranger(sc.r2)
+	own := sc.r2.data
+	sc.diagnosed("quarantined", "regent instance adopt g "+sc.r2.addr)
+	sc.m.kill()
+	sc.masterBecomes(sc.r1, time.Second)
+	sc.m.start(0)
+	sc.run(5 * time.Second)
+	if sc.holds(sc.r2, own); !sc.r2.master() {
+		t.Fatal("the stranger's role was changed")
+	}
+	sc.must(sc.ask(sc.amend("adopt", sc.r2)))
+	sc.heals()
+}
+
+func TestServerOfAnotherGroupIsLeftAlone(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.r2.kill()
+	sc.r2.saved = config{}
+	sc.r2.start(0)
+	sc.owners = map[string]string{sc.r2.run: "other"}
+	sc.diagnosed("quarantined", "belongs to the group other")
+	sc.refused(sc.ask(sc.amend("adopt", sc.r2)), failover.ErrUnsafe, "other")
+	if !sc.r2.master() {
+		t.Error("its role was changed")
+	}
+}
+
+func TestOldMasterFromItsAOFIsDemoted(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsAOF))
+	sc.m.kill()
+	sc.masterBecomes(sc.r1, time.Second)
+	sc.m.start(0)
+	sc.heals()
+}
+
+func TestHolderOfWhatAnEstablishedMasterLostIsNotOverwritten(t *testing.T) {
+	sc := stage(t, settings(0))
+	want := sc.r2.data
+	for _, n := range sc.nodes {
+		n.kill()
+	}
+	sc.cut(sc.m.addr, sc.r2.addr, true)
+	sc.m.kill()
+	sc.m.start(0)
+	sc.run(35 * time.Second)
+	for _, n := range sc.nodes {
+		n.start()
+	}
+	sc.diagnosed("quarantined", "writes that the master lost in a restart")
+	clear(sc.cuts)
+	sc.masterStays(sc.m, 5*time.Second)
+	sc.holds(sc.r2, want)
+
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r2.addr, Force: true})))
+	sc.heals()
+	sc.holds(sc.m, want)
+}
+
+func TestForgetAndReset(t *testing.T) {
+	sc := stage(t, settings(0))
+	reset := func(w *failover.Watcher, c failover.Circumstances) (failover.Plan, error) {
+		return w.Reset(c, sc.now), nil
+	}
+	sc.refused(sc.ask(sc.amend("forget", sc.m)), failover.ErrUnsafe, "is the master")
+	sc.refused(sc.ask(sc.amend("forget", sc.r1)), failover.ErrUnsafe, "still attached")
+	sc.r2.kill()
+	sc.must(sc.ask(reset))
+	if members := sc.group().Members; len(members) != 2 || sc.member(sc.r1).Addr == "" {
+		t.Fatalf("after a reset the members are %+v", members)
+	}
+	sc.r2.start(0)
+	sc.heals()
+}
+
+func TestLongDeadReplicaExpiresUnlessMinAcksCountsIt(t *testing.T) {
+	for minAcks, members := range map[int]int{0: 2, 1: 3} {
+		t.Run("", func(t *testing.T) {
+			s := settings(minAcks)
+			s.DownAfter = 10 * time.Second
+			sc := stage(t, s)
+			sc.r2.kill()
+			sc.run(2 * time.Second)
+			// Only the leader lives through the day, a second at a time.
+			n := sc.leader
+			for range 24*60*60 + 1 {
+				sc.now = sc.now.Add(time.Second)
+				n.watcher.Verdict(sc.now)
+				jobs, _ := n.watcher.Probes(true, sc.now)
+				for _, job := range jobs {
+					reply := failover.Reply{Status: failover.Refused}
+					if s := sc.server(job.Addr); s.up {
+						reply = failover.Reply{Status: failover.Answered, Fenced: true, Sample: s.info(true)}
+					}
+					n.watcher.Observe(job.Addr, reply, sc.now)
+				}
+			}
+			g := sc.group()
+			if plan := n.watcher.Decide(n.circumstances(), sc.now); plan.Next != nil {
+				g = *plan.Next
+			}
+			if len(g.Members) != members {
+				t.Errorf("the members are %+v", g.Members)
+			}
+		})
+	}
+}
+
+func TestStrayIsRepointed(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.r1.follow("elsewhere:6379")
+	sc.r2.promote()
+	sc.heals()
+	if sc.master() != sc.m {
+		t.Error("the master changed")
+	}
+}
+
+func TestFullResyncsTakeTurns(t *testing.T) {
+	sc := stage(t, settings(0))
+	for _, s := range []*server{sc.r1, sc.r2} {
+		s.kill()
+		s.saved = config{}
+		s.start(0)
+	}
+	sc.within(10*time.Second, "both are in step", func() bool {
+		syncing := func(s *server) bool { return s.link == linkAwaitsSnapshot || s.link == linkLoads }
+		if syncing(sc.r1) && syncing(sc.r2) {
+			t.Fatal("two full resyncs at once with parallel-syncs 1")
+		}
+		return sc.unsettled() == ""
+	})
+}
+
+func TestChainOutlivesFailoverAndDeadLink(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.r2.follow(sc.r1.addr)
+	sc.within(3*time.Second, "the chain is on record", func() bool { return sc.member(sc.r2).Upstream == sc.r1.addr })
+	for _, to := range []*server{sc.r2, sc.m} {
+		sc.heals()
+		sc.must(sc.ask(sc.failover(failover.Request{To: to.addr})))
+		sc.masterBecomes(to, time.Second)
+	}
+	sc.heals()
+	sc.r2.follow(sc.r1.addr)
+	sc.within(3*time.Second, "the chain is on record", func() bool { return sc.member(sc.r2).Upstream == sc.r1.addr })
+	sc.r1.kill()
+	sc.within(3*time.Second, "the child is reattached", func() bool { return sc.r2.link == linkUp && sc.r2.following == sc.m.addr })
+	if sc.fullSyncs > 0 {
+		t.Errorf("%d full resyncs", sc.fullSyncs)
+	}
+}
+
+func TestChainIsFlattenedForMinAcks(t *testing.T) {
+	sc := stage(t, settings(2), func(sc scene) { sc.r2.following = sc.r1.addr })
+	if sc.r2.following != sc.m.addr {
+		t.Errorf("r2 follows %s", sc.r2.following)
+	}
+}
+
+func TestCutOffReplicaLeavesTheReadableSet(t *testing.T) {
+	for _, writing := range []bool{true, false} {
+		t.Run("", func(t *testing.T) {
+			sc := stage(t, settings(0))
+			sc.writing = writing
+			sc.run(12 * time.Second)
+			if in := sc.instance(sc.r1); in.Unreadable != "" || in.Lag > 0 || !writing && in.LagBytes > 0 {
+				t.Fatalf("a replica in step stands as %+v", in)
+			}
+			sc.cut(sc.m.addr, sc.r1.addr, true)
+			sc.within(7*time.Second, "it leaves", func() bool { return sc.instance(sc.r1).Unreadable != "" })
+			clear(sc.cuts)
+			if sc.run(time.Second); sc.instance(sc.r1).Unreadable == "" {
+				t.Error("it returned before it had shown that it keeps up")
+			}
+			sc.within(5*time.Second, "it returns", func() bool { return sc.instance(sc.r1).Unreadable == "" })
+		})
+	}
+}
