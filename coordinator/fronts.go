@@ -91,7 +91,7 @@ func (n *Node) serveFronts(f fronts) {
 	ops, maxClients := operations{n}, n.maxClients()
 	serve("HTTP", func() error {
 		return httpapi.Serve(n.ctx, f.http, httpapi.Options{
-			Board: n.board, Ops: ops, Guard: f.guard, Metrics: metrics.New(n.board, n.config.Version).Handler(),
+			Board: n.board, Ops: ops, Guard: f.guard, Metrics: metrics.New(n.board, n.config.Version).CountGossip(n.cluster.GossipSent).Handler(),
 			MaxClients: maxClients, Logger: n.log,
 		})
 	})

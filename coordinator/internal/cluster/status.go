@@ -57,6 +57,9 @@ func (c *Cluster) Status() api.Cluster {
 	return s
 }
 
+// GossipSent returns how many bytes this node has sent in gossip packets.
+func (c *Cluster) GossipSent() uint64 { return c.gossip.Sent() }
+
 func describe(n peer.Node, role string, alive bool) api.Node {
 	name := peer.Name(n.ID)
 	runID := sha1.Sum([]byte(name))

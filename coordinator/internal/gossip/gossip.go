@@ -13,6 +13,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -52,6 +53,7 @@ type Gossip struct {
 
 	outbox outbox
 	inbox  inbox
+	sent   atomic.Uint64
 
 	mu sync.Mutex
 	// alive is keyed by memberlist's name, so a node that restarted is here twice for a while.
@@ -81,7 +83,7 @@ func Start(cfg Config) (*Gossip, error) {
 		return nil, fmt.Errorf("gossip keys: %w", err)
 	}
 	g.ctx, g.cancel = context.WithCancel(context.Background())
-	t := &transport{ctx: g.ctx, endpoint: cfg.Endpoint, packets: make(chan *memberlist.Packet)}
+	t := &transport{ctx: g.ctx, endpoint: cfg.Endpoint, sent: &g.sent, packets: make(chan *memberlist.Packet)}
 
 	c := memberlist.DefaultLANConfig()
 	c.Name, c.Transport, c.RequireNodeNames = memberName(cfg.Self()), t, true
@@ -102,6 +104,9 @@ func Start(cfg Config) (*Gossip, error) {
 	g.wg.Go(func() { g.inbox.expireUntil(g.ctx) })
 	return g, nil
 }
+
+// Sent returns how many bytes this node has sent in gossip packets.
+func (g *Gossip) Sent() uint64 { return g.sent.Load() }
 
 // Join exchanges member lists with the node at addr, in the background. Memberlist never redials a
 // node that it has given up on, so the caller repeats this for those that it misses.

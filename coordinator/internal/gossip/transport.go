@@ -8,6 +8,7 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -39,6 +40,7 @@ type transport struct {
 	ctx      context.Context
 	endpoint *peer.Endpoint
 	packets  chan *memberlist.Packet
+	sent     *atomic.Uint64
 }
 
 // receive runs until the endpoint closes.
@@ -60,6 +62,7 @@ func (t *transport) receive() {
 }
 
 func (t *transport) WriteToAddress(b []byte, to memberlist.Address) (time.Time, error) {
+	t.sent.Add(uint64(len(b)))
 	t.endpoint.WritePacket(addrOf(to.Name), b)
 	return time.Now(), nil
 }

@@ -32,6 +32,13 @@ func New(board *view.Board, version string) *Metrics {
 	return &Metrics{registry: registry}
 }
 
+// CountGossip adds the bytes that the node has sent as gossip, which change too often for the board.
+func (m *Metrics) CountGossip(sent func() uint64) *Metrics {
+	opts := prometheus.CounterOpts{Name: "regent_gossip_sent_bytes_total", Help: "The bytes that this node has sent in gossip packets."}
+	m.registry.MustRegister(prometheus.NewCounterFunc(opts, func() float64 { return float64(sent()) }))
+	return m
+}
+
 // Handler serves a scrape.
 func (m *Metrics) Handler() http.Handler {
 	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError, MaxRequestsInFlight: 4})
