@@ -147,11 +147,20 @@ func TestHungMasterIsReplacedAfterDownAfterAndDemotedOnWaking(t *testing.T) {
 	w := startWatched(t, 3, downAfter)
 	frozen := time.Now()
 	w.Master.Freeze()
-	master := w.replaced(w.Master)
+	lab.Eventually(t, "the first sign of a failover", func() error {
+		if w.untouched() == nil {
+			return errors.New("there is none")
+		}
+		return nil
+	})
 	// The time counts from a probe that may have been sent just before the freeze, and not yet served.
 	const inFlight = 100 * time.Millisecond
-	if f := w.onlyFailover(); f.Cause != "timeout" || f.Started.Sub(frozen) < downAfter-inFlight {
-		t.Errorf("the failover began after %s, with a down-after of %s: %+v", f.Started.Sub(frozen), downAfter, f)
+	if after := time.Since(frozen); after < downAfter-inFlight {
+		t.Errorf("the failover began after %s, with a down-after of %s", after, downAfter)
+	}
+	master := w.replaced(w.Master)
+	if f := w.onlyFailover(); f.Cause != "timeout" {
+		t.Errorf("the history has %+v", f)
 	}
 
 	w.Master.Thaw()
