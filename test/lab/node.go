@@ -139,6 +139,17 @@ func (n *Node) Restart() {
 	n.Start()
 }
 
+// Move gives a node that has ended another host and a new peer port, from its next Start.
+func (n *Node) Move(host Host) {
+	n.t.Helper()
+	n.host = host
+	_, sentinelPort := splitAddr(n.SentinelAddr)
+	_, httpPort := splitAddr(n.HTTPAddr)
+	n.SentinelAddr, n.HTTPAddr = net.JoinHostPort(host.ip(), sentinelPort), net.JoinHostPort(host.ip(), httpPort)
+	n.PeerAddr = hostPort(host.ip(), Port(n.t))
+	n.Client = newAPIClient(n.t, n.secret, n.HTTPAddr)
+}
+
 // Wipe empties the data directory of a node that has ended.
 func (n *Node) Wipe() {
 	n.t.Helper()
