@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 
 	"github.com/hashicorp/raft"
 )
@@ -73,8 +75,15 @@ func (s *Store) PlanRestore(backup []byte) ([]Update, error) {
 // names of its groups. The node's log may lack the last decisions, so each group starts as it would
 // from a backup.
 func Recover(path string) ([]string, error) {
-	if _, err := os.Stat(filepath.Join(path, identityName)); err != nil {
-		return nil, fmt.Errorf("%s is not the data directory of a node: %w", path, err)
+	info, err := os.Stat(filepath.Join(path, identityName))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s is not the data directory of a node: it has no %s", path, identityName)
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot use data directory %s: %w", path, err)
+	}
+	// Root could write the files, but the node could then not read them.
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok && int(stat.Uid) != os.Geteuid() {
+		return nil, fmt.Errorf("data directory %s belongs to another user: run this with sudo -u '#%d'", path, stat.Uid)
 	}
 	dir, found, err := openDirectory(path)
 	if err != nil {

@@ -62,24 +62,16 @@ func TestAllNodesAreKilledAndReturnOnNewAddresses(t *testing.T) {
 func TestALeaderWithAHungDiskGivesUpLeadership(t *testing.T) {
 	t.Parallel()
 	nodes := startNodes(t, 3)
-	hung, release := nodes[0], make(chan struct{})
-	hung.locked(func() {
-		hung.fault = func() error {
-			select {
-			case <-release:
-			case <-t.Context().Done():
-			}
-			return nil
-		}
-	})
-	wantError(t, hung.Commit(t.Context(), hung.leadership(), creation("lost")), api.CodeOutcomeUnknown, "")
+	hung := nodes[0]
+	release := hung.hang()
+	wantError(t, hung.Commit(t.Context(), hung.leadership(), creation("lost")), api.CodeOutcomeUnknown, "not confirmed")
 	settled(t, 3, nodes[1:]...)
 	if hung.leadership() != 0 {
 		t.Error("the hung node still acts as the leader")
 	}
 	create(t, "a", nodes[1:]...)
 
-	close(release)
+	release()
 	settled(t, 3, nodes...)
 	lab.Eventually(t, "the hung node to catch up", hung.holds("a"))
 }
@@ -89,7 +81,7 @@ func TestAFullDiskStopsTheNode(t *testing.T) {
 	nodes := startNodes(t, 3)
 	full := nodes[0]
 	full.locked(func() { full.fault = func() error { return syscall.ENOSPC } })
-	wantError(t, full.Commit(t.Context(), full.leadership(), creation("lost")), api.CodeOutcomeUnknown, "")
+	wantError(t, full.Commit(t.Context(), full.leadership(), creation("lost")), api.CodeOutcomeUnknown, "not confirmed")
 	full.awaitFailure("no space left on device")
 
 	// Left running, it neither wins again nor panics over the term that it cannot save.

@@ -58,7 +58,8 @@ func (c *Cluster) TransferLeadership(ctx context.Context, to string) error {
 	if _, err := c.submit(ctx, order{Kind: orderTransfer, Name: to}); err != nil {
 		return err
 	}
-	return c.Sync(ctx)
+	_ = c.Sync(ctx) // Only so that Status names the new leader.
+	return nil
 }
 
 // Backup returns all groups as they are committed now.

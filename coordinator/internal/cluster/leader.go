@@ -109,8 +109,8 @@ func (r *reign) follower(id string) *follower {
 }
 
 // Commit replicates an update, and returns once Applied has run on this node. The update has no effect
-// unless it is appended in the given term. raftstore.ErrConflict means that it had none; after any other
-// error the outcome is unknown.
+// unless it is appended in the given term. raftstore.ErrConflict and api.CodeUnavailable mean that it had
+// none. After api.CodeOutcomeUnknown it may still be applied.
 func (c *Cluster) Commit(ctx context.Context, term uint64, u raftstore.Update) error {
 	r := c.leadingIn(term)
 	if r == nil {
@@ -162,8 +162,11 @@ func (c *Cluster) appendLog(ctx context.Context, r *reign, limit time.Duration, 
 	var err error
 	select {
 	case err = <-done:
-		if err == nil || errors.Is(err, raftstore.ErrConflict) {
+		switch {
+		case err == nil, errors.Is(err, raftstore.ErrConflict):
 			return err
+		case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipTransferInProgress), errors.Is(err, raftstore.ErrWrongTerm):
+			return errNotLeader
 		}
 	case <-ctx.Done():
 		err = ctx.Err()

@@ -108,7 +108,9 @@ func TestALeaderWithoutAMajorityProvesNothing(t *testing.T) {
 	nodes[2].kill()
 	lost := time.Now()
 	wantError(t, leader.VerifyLeader(t.Context(), term), api.CodeUnavailable, "")
-	wantError(t, leader.Commit(t.Context(), term, creation("a")), api.CodeUnavailable, "")
+	if leader.Commit(t.Context(), term, creation("a")) == nil {
+		t.Error("it committed alone")
+	}
 	wantError(t, leader.Sync(t.Context()), api.CodeUnavailable, "cannot reach a leader")
 	if at := leader.currentAt(); at.After(lost) || leader.leadership() != 0 {
 		t.Errorf("alone since %v, it was current at %v and leads in term %d", lost, at, leader.leadership())
@@ -233,7 +235,7 @@ func TestForward(t *testing.T) {
 	follower := without(nodes, leader)[0]
 	go func() { _ = (<-entered).shutdown() }()
 	_, err := follower.Forward(t.Context(), "stick", nil)
-	wantError(t, err, api.CodeUnavailable, "whether it took effect")
+	wantError(t, err, api.CodeOutcomeUnknown, "whether it took effect")
 	if _, err := follower.Forward(t.Context(), "create", []byte("later")); err != nil || stuck.Load() != 1 {
 		t.Errorf("%v, and the cut call ran %d times", err, stuck.Load())
 	}
