@@ -159,9 +159,10 @@ func (c *Cluster) admit(ctx context.Context, n peer.Node, caughtUp bool) (admiss
 	name, id := peer.Name(n.ID), raft.ServerID(n.ID)
 	old, known := c.serverNamed(name)
 	if known && old.ID != id {
-		if c.answers(ctx, string(old.ID)) {
-			return admission{Refusal: fmt.Sprintf("the cluster has a running node named %q, at %s: give this one another --name",
-				name, c.book.node(string(old.ID)).Addr)}, nil
+		// One missed answer must not cost a running node its place, so gossip has a say too.
+		was := c.book.node(string(old.ID))
+		if _, alive := c.gossip.Alive()[was.ID]; alive && was.Addr != n.Addr || c.answers(ctx, was.ID) {
+			return admission{Refusal: fmt.Sprintf("the cluster has a running node named %q, at %s: give this one another --name", name, was.Addr)}, nil
 		}
 		if err := c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.RemoveServer(old.ID, 0, 0) }); err != nil {
 			return admission{}, err
