@@ -1,7 +1,9 @@
 package sentinel
 
 import (
+	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -80,6 +82,27 @@ func TestOutOfTouchNodeClosesConnections(t *testing.T) {
 
 	p.Board.SetInTouchUntil(time.Now().Add(time.Hour))
 	p.dial().Expect("SENTINEL GET-PRIMARY-ADDR-BY-NAME cache", masterReply)
+}
+
+func TestNodeThatIsCatchingUpHoldsAClientForAMoment(t *testing.T) {
+	t.Parallel()
+	p := start(t, Options{})
+	witness := p.subscriber()
+	lab.Eventually(t, "a client that came early to be served", func() error {
+		p.Board.SetInTouchUntil(time.Time{})
+		witness.ExpectClosed()
+		early := p.dial()
+		early.Send("PING\r\n")
+		_ = early.SetReadDeadline(time.Now().Add(catchUpGrace / 10))
+		_, held := early.Read(make([]byte, 1))
+		p.Board.SetInTouchUntil(time.Now().Add(time.Hour))
+		witness = p.subscriber()
+		if !errors.Is(held, os.ErrDeadlineExceeded) {
+			return fmt.Errorf("it was not held: %w", held)
+		}
+		_, err := early.TryNext()
+		return err
+	})
 }
 
 func expectOnlyCacheAnswered(t *testing.T, p *port, doubted string) {

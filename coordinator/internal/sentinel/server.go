@@ -42,6 +42,7 @@ const (
 	// defaultPatience is how long a client may take to send its first command, to authenticate, to
 	// finish a command that it has begun, and to accept a write.
 	defaultPatience = 10 * time.Second
+	catchUpGrace    = 500 * time.Millisecond
 	sweepEvery      = 200 * time.Millisecond
 )
 
@@ -106,12 +107,6 @@ func (s *server) accept(ctx context.Context, l net.Listener) error {
 }
 
 func (s *server) admit(ctx context.Context, socket net.Conn) {
-	// Closing before the handshake is the one answer that moves every client to another node.
-	if !s.Board.Vouches(nil) && !s.vouchesForSome.Load() {
-		s.rejected.Add(1)
-		sever(socket)
-		return
-	}
 	if s.clients() >= s.MaxClients {
 		s.rejected.Add(1)
 		s.warn("the Sentinel port is full; raise max-clients", "max_clients", s.MaxClients)
@@ -127,12 +122,29 @@ func (s *server) admit(ctx context.Context, socket net.Conn) {
 	s.conns[c] = struct{}{}
 	s.mu.Unlock()
 	s.workers.Go(func() {
-		c.serve()
+		if s.awaitServing(ctx) {
+			c.serve()
+		} else {
+			// Closing before the handshake is the one answer that moves every client to another node.
+			s.rejected.Add(1)
+			sever(socket)
+		}
 		s.mu.Lock()
 		delete(s.conns, c)
 		s.mu.Unlock()
 		socket.Close()
 	})
+}
+
+// awaitServing reports whether the node vouches for anything. One that has just found a leader is given a
+// moment to catch up, so that a script which waited for the leader can use the port at once.
+func (s *server) awaitServing(ctx context.Context) bool {
+	for began := time.Now(); !s.Board.Vouches(nil) && !s.vouchesForSome.Load(); time.Sleep(5 * time.Millisecond) {
+		if s.Board.Cluster().Leader == "" || time.Since(began) > catchUpGrace || ctx.Err() != nil {
+			return false
+		}
+	}
+	return true
 }
 
 // sever closes a socket without TLS's farewell, which can wait for the peer.
@@ -210,7 +222,7 @@ func (s *server) dropMisled(before map[string]bool) (doubted map[string]bool) {
 	}
 	s.vouchesForSome.Store(some)
 	if more || !some {
-		if n := s.drop(func(c *conn) bool { return !some || c.subscribed() }); n > 0 {
+		if n := s.drop(func(c *conn) bool { return c.subscribed() || !some && c.lastCommand.Load() != 0 }); n > 0 {
 			s.Logger.Warn("closed Sentinel clients so that they ask another node: this one is out of touch with the leader",
 				"clients", n, "groups_in_doubt", len(doubted))
 		}
