@@ -3,6 +3,7 @@ package coordinator
 import (
 	"fmt"
 	"log/slog"
+	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -31,11 +32,12 @@ func payload(group, master, instance string) string {
 	return "slave " + instance + " " + words(instance) + " @ " + group + " " + words(master)
 }
 
-// sentinelEvent reports whether Sentinel has a committed event of this type.
+// sentinelEvent reports whether a committed event of this type is published on the Sentinel port.
 func sentinelEvent(kind string) bool {
 	switch kind {
 	case "+try-failover", "+selected-slave", "+promoted-slave", "+failover-state-reconf-slaves", "+slave-reconf-sent",
-		"+slave-reconf-done", "+failover-end", "+slave", "+convert-to-slave", "+fix-slave-config", "+reboot", "+reset-master":
+		"+slave-reconf-done", "+failover-end", "+slave", "+convert-to-slave", "+fix-slave-config", "+reboot", "+reset-master",
+		"+failover-blocked", "-failover-abort":
 		return true
 	}
 	return false
@@ -61,6 +63,10 @@ func (k *keeper) tellUpdate(old *raftstore.Group, committed []failover.Event) {
 	for _, e := range committed {
 		out := k.event(e.Type, e.Instance, "", e.Message)
 		if sentinelEvent(e.Type) {
+			// The old master of a switchover is repointed as a replica of the new one.
+			if e.Instance == e.Master {
+				e.Master = g.Master
+			}
 			out.Payload = payload(k.name, e.Master, e.Instance)
 		}
 		events = append(events, out)
@@ -96,12 +102,19 @@ func (k *keeper) tellRemoval() {
 func (k *keeper) tellPicture(old *view.Entry, agreed int, now time.Time) {
 	g := k.shown.entry
 	if k.shown.down == nil {
-		k.shown.down, k.shown.diagnoses = map[string]bool{}, map[[2]string]*standing{}
+		k.shown.down, k.shown.withheld, k.shown.diagnoses = map[string]bool{}, map[string]bool{}, map[[2]string]*standing{}
 	}
-	if g.Master != old.Master {
+	var events []api.Event
+	if g.Master == old.Master {
+		events = k.downEvents()
+	} else {
+		// The two are judged afresh in their new roles, once +switch-master has gone out.
 		delete(k.shown.down, g.Master)
+		delete(k.shown.down, old.Master)
+		for _, in := range g.Instances {
+			k.shown.withheld[in.Addr] = in.Addr != g.Master && !in.Readable
+		}
 	}
-	events := k.downEvents()
 	master := payload(k.name, g.Master, "")
 	switch down := !g.DownSince.IsZero(); {
 	case g.Epoch != old.Epoch:
@@ -118,7 +131,8 @@ func (k *keeper) tellPicture(old *view.Entry, agreed int, now time.Time) {
 }
 
 // downEvents has a replica that is unfit to read from count as down, since that is the only event on
-// which Sentinel clients stop reading from one. The moments in which roles change are left out.
+// which Sentinel clients stop reading from one. The moments in which roles change are left out, but a
+// client may have looked just then: +slave makes it look again once the replica is fit.
 func (k *keeper) downEvents() (events []api.Event) {
 	g := k.shown.entry
 	for _, in := range g.Instances {
@@ -127,6 +141,7 @@ func (k *keeper) downEvents() (events []api.Event) {
 		case in.Addr == g.Master:
 			down = down || !g.DownSince.IsZero()
 		case !down && (g.Failover != nil && g.Failover.Detail == "" || in.State == "unknown" || g.State == api.StateUnknown):
+			k.shown.withheld[in.Addr] = k.shown.withheld[in.Addr] || !in.Readable
 			continue
 		case !down:
 			down, why = !in.Readable, "is not fit to read from: "+in.Unreadable
@@ -137,13 +152,16 @@ func (k *keeper) downEvents() (events []api.Event) {
 		} else if !down && k.shown.down[in.Addr] {
 			delete(k.shown.down, in.Addr)
 			events = append(events, k.event("-sdown", in.Addr, payload(k.name, g.Master, in.Addr), in.Addr+" is back"))
+		} else if in.Readable && k.shown.withheld[in.Addr] {
+			events = append(events, k.event("+slave", in.Addr, payload(k.name, g.Master, in.Addr), in.Addr+" is fit to read from"))
 		}
+		delete(k.shown.withheld, in.Addr)
 	}
-	for addr := range k.shown.down {
-		if !slices.ContainsFunc(g.Instances, func(in api.Instance) bool { return in.Addr == addr }) {
-			delete(k.shown.down, addr)
-		}
+	gone := func(addr string, _ bool) bool {
+		return !slices.ContainsFunc(g.Instances, func(in api.Instance) bool { return in.Addr == addr })
 	}
+	maps.DeleteFunc(k.shown.down, gone)
+	maps.DeleteFunc(k.shown.withheld, gone)
 	return events
 }
 
@@ -184,17 +202,32 @@ func (n *Node) tellCluster(old, current api.Cluster) {
 		case node.Name == current.Node || node.Alive == wasAlive:
 		case !node.Alive:
 			events = append(events, api.Event{Type: "-node", Message: "the node " + node.Name + " is down"})
+			events = append(events, n.peerEvents("+sdown", old.Nodes[i], "is down")...)
+			n.peersDown = append(n.peersDown, node.Name)
 		default:
 			events = append(events, api.Event{Type: "+node", Message: "the node " + node.Name + " is up"})
-			for _, g := range n.board.Groups() {
-				events = append(events, api.Event{
-					Type: "+sentinel", Group: g.Name, Epoch: g.Epoch, Message: "the node " + node.Name + " watches the group",
-					Payload: strings.Join([]string{"sentinel", node.ID, words(node.SentinelAddr), "@", g.Name, words(g.Master)}, " "),
-				})
+			if at := slices.Index(n.peersDown, node.Name); at >= 0 {
+				n.peersDown = slices.Delete(n.peersDown, at, at+1)
+				events = append(events, n.peerEvents("-sdown", node, "is back")...)
 			}
+			events = append(events, n.peerEvents("+sentinel", node, "watches the group")...)
 		}
 	}
 	n.board.Events.Publish(events...)
+}
+
+// peerEvents tells of another node as Sentinel does: once for each group.
+func (n *Node) peerEvents(kind string, peer api.Node, what string) (events []api.Event) {
+	if peer.SentinelAddr == "" {
+		return nil
+	}
+	for _, g := range n.board.Groups() {
+		events = append(events, api.Event{
+			Type: kind, Group: g.Name, Epoch: g.Epoch, Message: "the node " + peer.Name + " " + what,
+			Payload: strings.Join([]string{"sentinel", peer.ID, words(peer.SentinelAddr), "@", g.Name, words(g.Master)}, " "),
+		})
+	}
+	return events
 }
 
 // logEvents writes the event stream to the log, off the path of a failover.
@@ -208,7 +241,7 @@ func (n *Node) logEvents() {
 			if e.Group != "" {
 				attrs = append(attrs, slog.String("group", e.Group), slog.Uint64("epoch", e.Epoch))
 			}
-			n.log.LogAttrs(n.ctx, eventLevel(e.Type), e.Message, attrs...)
+			n.log.LogAttrs(n.ctx, eventLevel(e), e.Message, attrs...)
 		}
 		select {
 		case <-n.ctx.Done():
@@ -218,11 +251,15 @@ func (n *Node) logEvents() {
 	}
 }
 
-func eventLevel(kind string) slog.Level {
-	switch kind {
+func eventLevel(e api.Event) slog.Level {
+	// These repeat +node and -node for every group.
+	if strings.HasPrefix(e.Payload, "sentinel ") {
+		return slog.LevelDebug
+	}
+	switch e.Type {
 	case "+sdown", "+odown", "+try-failover", "+failover-blocked", "-failover-abort", "+quarantine", "+command-refused", "+diagnosis", "-node":
 		return slog.LevelWarn
-	case "+sentinel", "+new-epoch":
+	case "+new-epoch":
 		return slog.LevelDebug
 	}
 	return slog.LevelInfo

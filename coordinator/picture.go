@@ -19,6 +19,8 @@ type shown struct {
 	retiredAt uint64
 	// down has the instances for which +sdown stands.
 	down map[string]bool
+	// withheld has the replicas that were shown as unfit without a +sdown.
+	withheld map[string]bool
 	// diagnoses has those that hold, by name and instance.
 	diagnoses map[[2]string]*standing
 }

@@ -80,6 +80,6 @@ type Event struct {
 	From    string `json:"from,omitempty"`
 	To      string `json:"to,omitempty"`
 	Message string `json:"message"`
-	// Payload is the text that Sentinel publishes for the event, and empty if it has no such event.
+	// Payload is the event's text on the Sentinel port, and empty if it is not published there.
 	Payload string `json:"payload,omitempty"`
 }

@@ -28,15 +28,13 @@ type Runner struct {
 	cursor   uint64
 }
 
-// notified holds the events for which Sentinel runs the notification script.
+// notified holds the events for which Sentinel runs the notification script. The last two stand for its
+// -failover-abort-* family.
 var notified = map[string]bool{
 	"+switch-master": true, "+sdown": true, "-sdown": true, "+odown": true, "-odown": true,
 	"+monitor": true, "-monitor": true, "+reset-master": true, "+set": true, "+new-epoch": true,
-	"+try-failover": true, "+elected-leader": true, "+failover-state-select-slave": true,
-	"+selected-slave": true, "+promoted-slave": true, "+failover-state-reconf-slaves": true,
-	"+failover-end": true, "+failover-end-for-timeout": true, "+config-update-from": true,
-	"-failover-abort-no-good-slave": true, "-failover-abort-slave-timeout": true,
-	"-failover-abort-master-timeout": true,
+	"+try-failover": true, "+selected-slave": true, "+promoted-slave": true, "+failover-state-reconf-slaves": true,
+	"+failover-end": true, "+failover-blocked": true, "-failover-abort": true,
 }
 
 // New checks the hooks. The Runner acts on the events published from now on.
