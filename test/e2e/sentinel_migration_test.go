@@ -1,0 +1,141 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"regent/coordinator/api"
+	"regent/test/lab"
+)
+
+// awaitLookup waits until every port names a master that accept likes, and returns the last answer.
+func awaitLookup(t *testing.T, addrs []string, accept func(master string) bool) (master string) {
+	t.Helper()
+	for _, addr := range addrs {
+		lab.Eventually(t, "the master that "+addr+" names", func() (err error) {
+			if master, err = lab.SentinelLookup("cache", addr)(); err == nil && !accept(master) {
+				err = errors.New("it names " + master)
+			}
+			return err
+		})
+	}
+	return master
+}
+
+// The steps are those of docs/sentinel.md.
+func TestMigrationBesideLiveSentinels(t *testing.T) {
+	t.Parallel()
+	g := lab.StartGroup(t, 2)
+	sentinels := lab.StartSentinels(t, 1)
+	sentinels.AddGroup("cache", g, 2*time.Second, "failover-timeout", "5000")
+	var asked atomic.Value
+	asked.Store(sentinels.Addrs())
+	writer := lab.StartWriter(t, lab.WriterConfig{
+		Wait:   1,
+		Lookup: func() (string, error) { return lab.SentinelLookup("cache", asked.Load().([]string)...)() },
+	})
+
+	t.Log("Regent joins, paused, and warns of the Sentinel")
+	c := lab.StartCluster(t, 3)
+	c.MustCLI("group", "add", "cache", g.Master.Addr, "--paused")
+	lab.Eventually(t, "the warning", func() error {
+		seen, err := c.Leader().Client.Group(t.Context(), "cache")
+		warned := slices.ContainsFunc(seen.Diagnoses, func(d api.Diagnosis) bool { return d.Name == "sentinel-active" })
+		if err == nil && (!warned || !slices.Equal(seen.Sentinels, sentinels.Addrs())) {
+			err = fmt.Errorf("it has heard %v: %s", seen.Sentinels, lab.Describe(seen))
+		}
+		return err
+	})
+
+	t.Log("the clients move, and a failover by Sentinel still reaches them")
+	asked.Store(c.SentinelAddrs())
+	heard := overhear(t, c.Followers()[0].SentinelAddr)
+	writer.Progress(5)
+	g.Master.Kill()
+	second := g.At(awaitLookup(t, sentinels.Addrs(), func(master string) bool { return master != g.Master.Addr }))
+	heard.await("+switch-master cache " + spaced(g.Master) + " " + spaced(second))
+	awaitLookup(t, c.SentinelAddrs(), func(master string) bool { return master == second.Addr })
+	writer.Progress(5)
+	if history, err := c.Client().History(t.Context(), "cache"); err != nil || len(history) != 1 || history[0].Cause != "outside" {
+		t.Fatalf("the history is %+v, %v; want one failover that Regent only followed", history, err)
+	}
+
+	t.Log("the Sentinel stops, and Regent takes over")
+	sentinels.Nodes[0].Kill()
+	c.MustCLI("group", "resume", "cache")
+	g.Master.Start()
+	c.Await("cache", "the warning to end", func(seen api.Group) error {
+		if len(seen.Sentinels) > 0 {
+			return fmt.Errorf("it still hears %v", seen.Sentinels)
+		}
+		return lab.IsHealthy(2)(seen)
+	})
+	second.Kill()
+	third := g.At(c.NewMaster("cache", second.Addr))
+	writer.Progress(5)
+	writer.Verify(third)
+}
+
+func TestServeRunsFilesThatSentinelRewrote(t *testing.T) {
+	t.Parallel()
+	g := lab.StartGroup(t, 2, lab.Password("redis-password"))
+	var sentinels []*lab.Redis
+	var addrs []string
+	for range 3 {
+		s := lab.StartSentinels(t, 1, lab.OnPort(lab.NodePort(t)), lab.Config(
+			"sentinel monitor cache "+spaced(g.Master)+" 2",
+			"sentinel auth-pass cache redis-password",
+			"sentinel down-after-milliseconds cache 4000",
+		)).Nodes[0]
+		sentinels, addrs = append(sentinels, s), append(addrs, s.Addr)
+	}
+	files := map[string]string{}
+	for _, s := range sentinels {
+		lab.Eventually(t, "Sentinel to write down its peers and the replicas", func() error {
+			text, err := os.ReadFile(s.ConfigFile)
+			if strings.Count(string(text), "known-sentinel") != 2 || strings.Count(string(text), "known-replica") != 2 {
+				return errors.Join(err, errors.New(string(text)))
+			}
+			return nil
+		})
+	}
+
+	for _, s := range sentinels {
+		s.Kill()
+		text, err := os.ReadFile(s.ConfigFile)
+		if err != nil {
+			t.Fatal(err)
+		}
+		files[s.ConfigFile] = string(text)
+	}
+	for _, s := range sentinels {
+		lab.StartProcess(t, "regent on "+s.Addr, lab.Command(t, nil, "serve", "--config", s.ConfigFile))
+	}
+	awaitLookup(t, addrs, func(master string) bool { return master == g.Master.Addr })
+	for _, addr := range addrs {
+		w := lab.DialWire(t, addr)
+		awaitOffered(t, w, g.Replicas...)
+		lab.Eventually(t, "the file's settings and peers", func() error {
+			f := w.Do("SENTINEL MASTER cache").Fields()
+			if f["quorum"] != "2" || f["down-after-milliseconds"] != "4000" || f["num-other-sentinels"] != "2" {
+				return fmt.Errorf("got %v", f)
+			}
+			return nil
+		})
+	}
+
+	g.Master.Kill()
+	master := g.At(awaitLookup(t, addrs, func(master string) bool { return master != g.Master.Addr }))
+	master.Do("SET", "written", "after the failover")
+	for path, before := range files {
+		if after, _ := os.ReadFile(path); string(after) != before {
+			t.Errorf("%s was changed to\n%s", path, after)
+		}
+	}
+}
