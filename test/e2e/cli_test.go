@@ -180,7 +180,7 @@ func TestServeRunsTheFileThatASentinelRewrote(t *testing.T) {
 	}
 	cliAwaitLog(t, node, `sentinel myid. has no effect`)
 	for line := range strings.Lines(node.Log()) {
-		if strings.HasPrefix(line, "-") {
+		if strings.HasPrefix(line, "--- ") { // The lab notes its signals in the log.
 			continue
 		}
 		if !json.Valid([]byte(line)) || strings.Contains(line, "pass-72") || strings.Contains(line, "pass 73") {
