@@ -7,7 +7,7 @@ TAGS := bench,chaos,clients,deploy
 LINT_VERSION := v2.15.0
 LINT := bin/tools/$(LINT_VERSION)/golangci-lint
 
-.PHONY: build demo test test-clients lint bench soak chaos clean redis
+.PHONY: build demo test test-clients test-deploy dist lint bench soak chaos clean redis
 
 build:
 	CGO_ENABLED=0 $(GO) build -o bin/regent ./cmd/regent
@@ -26,9 +26,20 @@ test-clients: redis
 	cd test/clients && npm ci --ignore-scripts --no-audit --no-fund
 	$(GO) test -tags clients -count=1 -parallel 6 -timeout 5m $(ARGS) ./test/clients
 
+# It is a module of its own. make test-deploy ARGS='-run Page -screenshots /tmp'
+test-deploy: redis
+	@scripts/need.sh chromium haproxy promtool systemd-analyze git unshare
+	cd test/deploy && $(GO) test -tags deploy -count=1 -parallel 3 -timeout 15m $(ARGS)
+
+# make dist VERSION=1.2.0 TARGETS=linux/arm64
+dist:
+	@scripts/need.sh dpkg-deb
+	GO="$(GO)" scripts/dist.sh
+
 lint: $(LINT)
 	$(GO) vet -tags $(TAGS) ./...
 	$(LINT) run --allow-parallel-runners ./...
+	cd test/deploy && $(GO) vet -tags $(TAGS) ./... && "$(abspath $(LINT))" run --allow-parallel-runners ./...
 
 $(LINT):
 	GOBIN="$(CURDIR)/$(@D)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
@@ -53,7 +64,7 @@ redis:
 	@scripts/need.sh redis-server
 
 clean:
-	rm -rf bin
+	rm -rf bin dist
 
 .PHONY: bench-verify
 bench-verify: redis

@@ -16,10 +16,14 @@ apt_package() {
 	case $1 in
 	redis-benchmark) echo redis-tools ;;
 	cc) echo gcc libc6-dev ;;
+	dpkg-deb) echo dpkg ;;
 	ip) echo iproute2 ;;
 	node) echo nodejs ;;
 	nft) echo nftables ;;
 	nsenter | unshare) echo util-linux ;;
+	# Up to Debian 12 it is part of the server's package.
+	promtool) if apt-cache show promtool 2>/dev/null | grep -q '^Package'; then echo promtool; else echo prometheus; fi ;;
+	systemd-analyze) echo systemd ;;
 	*) echo "$1" ;;
 	esac
 }
@@ -27,6 +31,7 @@ apt_package() {
 brew_package() {
 	case $1 in
 	redis-*) echo redis ;;
+	dpkg-deb) echo dpkg ;;
 	*) echo "$1" ;;
 	esac
 }

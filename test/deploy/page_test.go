@@ -1,0 +1,123 @@
+//go:build deploy
+
+package deploy
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
+
+	"regent/coordinator/api"
+	"regent/test/lab"
+)
+
+func TestPageThroughAFailover(t *testing.T) {
+	cluster, redis := lab.StartCluster(t, 3, lab.Secret(someSecret)), lab.StartGroup(t, 2)
+	node := cluster.Followers()[0]
+	page := openPage(t, node)
+	page.shows("main", "No groups yet")
+	page.shows("#nodes", "n1", "n2", "n3", "leader", "1 node may fail")
+
+	cluster.AddGroup("cache", redis, api.SettingsPatch{DownAfter: lab.Duration(2 * time.Second)})
+	cluster.AddGroup("sessions", lab.StartGroup(t, 1), api.SettingsPatch{})
+	page.shows("#tree .master", redis.Master.Addr)
+	page.shows("#tree ul ul", redis.Replicas[0].Addr, redis.Replicas[1].Addr)
+	page.shows("#verdicts", "n1: up", "n2: up", "n3: up")
+
+	// A replica that stalls under writes draws a line that leaves the floor of the chart.
+	redis.Replicas[1].Do("CLIENT", "PAUSE", 4000, "WRITE")
+	redis.Master.Fill(1000)
+	page.holds(`[...document.querySelectorAll('#lag .series')].some((line) => line.getBBox().height > 10)`)
+	redis.CatchUp()
+
+	redis.Master.Kill()
+	master := cluster.NewMaster("cache", redis.Master.Addr)
+	page.shows("#tree .master", master)
+	page.shows("#history", "failover (crash)", redis.Master.Addr+" → "+master, "announce", "chosen")
+	page.shows("#diagnoses", "replica-down", redis.Master.Addr)
+	page.shows("#events", "+switch-master")
+	page.inEveryLook("failed-over")
+	redis.Master.Start()
+	cluster.Healthy("cache", 2)
+	page.shows("#summary", "all healthy")
+
+	page.click("#switch")
+	page.keys("wrong" + kb.Enter)
+	page.shows("#token-error", "not the admin token")
+	page.keys(someSecret + kb.Enter)
+	page.shows("#confirm", master+" → ")
+	page.inEveryLook("confirm")
+	page.keys(kb.Enter)
+	page.holds(`!document.querySelector('dialog[open]')`)
+	check(t, node.Names("cache", master))
+
+	page.click("#switch")
+	page.do(chromedp.SetValue(chromedp.CSS("#target"), redis.Master.Addr))
+	page.shows("#confirm", master+" → "+redis.Master.Addr)
+	page.click("#go")
+	page.shows("#toast", redis.Master.Addr+" is now the master")
+	check(t, redis.Master.IsMaster())
+	page.shows("#history", "switchover (manual)")
+	page.shows("#doctor", "no-persistence")
+
+	for _, paused := range []bool{true, false} {
+		page.click("#pause")
+		page.shows("#confirm", "fail over")
+		page.keys(kb.Tab + kb.Enter)
+		page.shows("#pause", map[bool]string{true: "Resume", false: "Pause"}[paused])
+		if g, err := node.Client.Group(t.Context(), "cache"); err != nil || g.Paused != paused {
+			t.Fatalf("paused is %t, want %t (%v)", g.Paused, paused, err)
+		}
+	}
+	page.inEveryLook("switched")
+
+	node.Freeze()
+	page.shows("#banner", "Lost contact with "+node.Name)
+	page.holds(`document.querySelector('#switch').disabled`)
+	page.inEveryLook("lost")
+	node.Thaw()
+	page.holds(`document.querySelector('#banner').hidden`)
+
+	for _, other := range cluster.Nodes {
+		if other != node {
+			other.Kill()
+		}
+	}
+	page.shows("#banner", "has no leader")
+}
+
+func TestPageFiltersHundredsOfGroupsAndKeepsNamesAsText(t *testing.T) {
+	const markup = `<img/src=x/onerror=alert(1)>"#&%`
+	cluster := lab.StartCluster(t, 1, lab.Secret(someSecret), lab.Env("REGENT_CLIENT_PASSWORD=lesen-ü"))
+	for i := range 300 {
+		cluster.Define(fmt.Sprint("shard-", i), api.GroupSpec{Addr: lab.Addr(t), AllowUnreachable: true, Paused: true})
+	}
+	cluster.AddGroup(markup, lab.StartGroup(t, 0), api.SettingsPatch{})
+
+	page := openPage(t, cluster.Nodes[0])
+	page.shows("#banner", "has a password")
+	page.click("#sign")
+	page.keys("lesen-ü" + kb.Enter)
+	page.shows("#group-count", "301")
+
+	page.keys("/shard-29")
+	page.shows("#group-count", "11 of 301")
+	page.keys(kb.ArrowDown + kb.ArrowDown + kb.Enter)
+	page.shows(".heading h2", "shard-290")
+	page.shows("#doctor", "needs the admin token")
+	page.inEveryLook("fleet")
+	page.holds(`document.activeElement.dataset.key == 'shard-290'`)
+
+	page.keys("/onerror" + kb.Enter)
+	page.shows(".heading h2", markup)
+	page.do(chromedp.Reload())
+	page.shows(".heading h2", markup)
+	page.shows("#history", "None yet")
+	page.holds(`document.images.length == 1`)
+
+	page.click("#sign")
+	page.holds(`document.querySelector('#app').hidden`)
+}
