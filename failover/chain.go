@@ -76,6 +76,9 @@ func (d *decision) mendChains(master *Sample) {
 		}
 	}
 	for _, m := range d.replicas() {
+		if m.Upstream != "" && d.gone(m.Addr) && d.listing(master, m) != nil {
+			d.rechain(m, d.g.Master, "it does not answer, but the master lists it")
+		}
 		if m.Upstream == "" || m.Quarantine != "" || d.sample(m.Addr) == nil {
 			continue
 		}

@@ -9,7 +9,11 @@ type Change struct {
 	Phase Phase `json:"phase"`
 	// Wanted is the member that an operator asked for.
 	Wanted string `json:"wanted,omitempty"`
-	Forced bool   `json:"forced,omitempty"`
+	// Forced has the run ids of the processes on which the loss that an operator accepted was reckoned.
+	// The safety rules are set aside for as long as those answer.
+	Forced []string `json:"forced,omitempty"`
+	// MinAcks is the setting under which the old master's writes were confirmed.
+	MinAcks int `json:"min_acks,omitempty"`
 	// Donor is the member from which To catches up: the master in a switchover, and otherwise the
 	// freshest. Donated limits the latter to one attempt when the donor could itself be the master.
 	Donor   string `json:"donor,omitempty"`
@@ -20,6 +24,8 @@ type Change struct {
 	// Lossy means that To lacks writes which an absent member may hold.
 	Lossy bool `json:"lossy,omitempty"`
 }
+
+func (c *Change) forced() bool { return len(c.Forced) > 0 }
 
 // Phase is a stored stage of a Change.
 type Phase string

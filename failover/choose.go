@@ -19,7 +19,7 @@ type choice struct {
 
 // choose applies the rules of promotion. patient is false once a bounded wait should be given up.
 func (f *field) choose(c *Change, patient bool) choice {
-	if c.Forced {
+	if c.forced() {
 		return f.force(c)
 	}
 	if f.opaqueMaster() && !f.outranksOpaque() {
@@ -179,16 +179,29 @@ func (f *field) force(c *Change) choice {
 	to := f.entrant(c.Wanted)
 	switch {
 	case to == nil && c.Wanted != "":
-		return choice{wait: c.Wanted + " does not answer"}
+		return choice{wait: c.Wanted + " does not answer, or refuses REPLICAOF"}
 	case f.best == nil:
 		return choice{to: cmp.Or(to, f.fullest())}
 	}
 	freshest := f.freshest()
 	to = cmp.Or(to, freshest)
-	if !c.Donated && to.compare(freshest.position) < 0 && to.sample.canResume(freshest.sample) {
+	switch {
+	case to.compare(freshest.position) >= 0:
+	case !c.Donated && to.sample.canResume(freshest.sample):
 		return choice{to: to, donor: freshest}
+	case len(c.Forced) > 1:
+		// The loss was reckoned with a catch-up, which has failed.
+		return choice{to: freshest}
 	}
 	return choice{to: to}
+}
+
+// runs returns the processes on which the choice rests.
+func (ch choice) runs() []string {
+	if ch.donor == nil {
+		return []string{ch.to.sample.RunID}
+	}
+	return []string{ch.to.sample.RunID, ch.donor.sample.RunID}
 }
 
 // loss says what promoting the choice gives up, or "" if nothing is known or suspected to be lost.

@@ -191,24 +191,56 @@ func TestLoadingMasterIsReplacedOnlyByReplicaThatKeptUp(t *testing.T) {
 	}
 }
 
-func TestSwitchoverThatTimesOutKeepsTheMaster(t *testing.T) {
-	sc := stage(t, settings(0))
-	sc.fallBehind(sc.r1)
-	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})))
-	if r := sc.lastRecord(); r.Outcome != "aborted" || sc.master() != sc.m || !strings.Contains(r.Detail, "did not catch up") {
-		t.Errorf("the record is %+v", r)
-	}
-	sc.within(100*time.Millisecond, "the pause is lifted", func() bool { return !sc.now.Before(sc.m.pausedUntil) })
+func TestRaisingMinAcksDoesNotUnblockAFailover(t *testing.T) {
+	sc := stage(t, settings(1))
+	sc.fallBehind(sc.r2)
+	sc.isolate(sc.r1, true)
+	sc.m.kill()
+	sc.diagnosed("failover-blocked", "min-acks")
+	sc.edit(func(g *failover.Group) { g.Settings.MinAcks = 2 })
+	sc.masterStays(sc.m, 5*time.Second)
 }
 
-func TestSwitchoverRefusals(t *testing.T) {
-	sc := stage(t, settings(0), func(sc scene) { sc.r1.priority = 0 })
-	sc.refused(sc.ask(sc.failover(failover.Request{To: "elsewhere:1"})), failover.ErrUnknownInstance, sc.r2.addr)
-	sc.refused(sc.ask(sc.failover(failover.Request{To: sc.m.addr})), failover.ErrNoCandidate, "already the master")
-	sc.refused(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})), failover.ErrNoCandidate, "replica-priority is 0")
-	sc.r2.kill()
-	sc.refused(sc.ask(sc.failover(failover.Request{Force: true})), failover.ErrNoCandidate, sc.r2.addr)
-	if sc.group().Changes > 0 {
-		t.Error("a refusal left a trace")
+func TestSnapshotWithoutAnIDYieldsToAReplicaThatIsCloser(t *testing.T) {
+	for name, savedLast := range map[string]bool{"old snapshot": false, "saved on shutdown": true} {
+		t.Run(name, func(t *testing.T) {
+			sc := stage(t, settings(0), func(sc scene) { sc.m.persistence, sc.m.before7 = keepsSnapshot, true })
+			sc.run(10 * time.Second)
+			sc.m.save()
+			sc.run(8 * time.Second)
+			sc.cut(sc.m.addr, sc.r2.addr, true)
+			sc.fallBehind(sc.r1)
+			want := sc.r1.data
+			sc.writing = false
+			if sc.run(1100 * time.Millisecond); savedLast {
+				sc.m.save()
+				want = sc.m.data
+			}
+			sc.m.kill()
+			sc.m.start(0)
+			clear(sc.cuts)
+			sc.run(time.Second)
+			sc.heals()
+			sc.holds(sc.master(), want)
+		})
 	}
+}
+
+func TestMasterThatLostItsAOFInAColdRestartYields(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsAOF), func(sc scene) { sc.syncDelay = 5 * time.Second })
+	sc.run(5 * time.Second)
+	want := sc.r1.data
+	for _, n := range sc.nodes {
+		n.kill()
+		n.start()
+	}
+	for _, s := range sc.servers {
+		s.kill()
+		sc.m.snapshot = dataset{}
+		s.start(0)
+	}
+	sc.m.write(maxWrites - 1)
+	sc.masterBecomes(sc.r1, 3*time.Second)
+	sc.heals()
+	sc.holds(sc.m, want)
 }

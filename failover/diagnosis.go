@@ -61,23 +61,3 @@ func severityOf(name string) string {
 func (d *decision) diagnosis(name, instance, format string, args ...any) Diagnosis {
 	return Diagnosis{Name: name, Severity: severityOf(name), Instance: instance, Message: fmt.Sprintf(format, args...)}
 }
-
-// refusalMessage says what Regent goes without because a server refused a task.
-func refusalMessage(addr string, task Task, refusal string) string {
-	var consequence string
-	switch task {
-	case TaskReplicate:
-		consequence = "refuses REPLICAOF, so it cannot be parked, promoted or repointed"
-	case TaskSave:
-		consequence = "cannot save its config, so a restart brings back its old role"
-	case TaskConfigure:
-		consequence = "refuses CONFIG SET, so set min-replicas-to-write and min-replicas-max-lag for min-acks yourself"
-	case TaskPause:
-		consequence = "refuses CLIENT PAUSE, so writers get READONLY errors during a switchover instead of waiting"
-	case TaskDropClients:
-		consequence = "refuses CLIENT KILL, so clients stay connected when its role changes"
-	case TaskFence:
-		consequence = "refuses CLIENT SETNAME, LIST or KILL, so a late command from a deposed leader cannot be shut out"
-	}
-	return fmt.Sprintf("%s %s (%s)", addr, consequence, refusal)
-}

@@ -1,5 +1,7 @@
 package failover
 
+import "slices"
+
 // entrant is a member that has been read.
 type entrant struct {
 	*Member
@@ -51,6 +53,13 @@ func (d *decision) survey(read func(*Member) *Sample) *field {
 			f.best = e
 		}
 	}
+	if f.best == nil && d.w.highest == nil && d.g.Mark == 0 {
+		// Nobody saw how large the group was when it went down. A stale copy may be the larger, so it
+		// counts only against a master that has less than a tenth of its keys.
+		for _, e := range f.entrants {
+			f.keys = max(f.keys, e.sample.Keys/5)
+		}
+	}
 	return f
 }
 
@@ -63,6 +72,16 @@ func (f *field) entrant(addr string) *entrant {
 	return nil
 }
 
+// hasAll reports whether each of the processes has been read.
+func (f *field) hasAll(runs []string) bool {
+	for _, run := range runs {
+		if !slices.ContainsFunc(f.entrants, func(e *entrant) bool { return e.sample.RunID == run }) {
+			return false
+		}
+	}
+	return true
+}
+
 // overlap returns how many proven direct replicas have been read, and how many must be if one of them
 // is to have each write that min-acks replicas confirmed.
 func (f *field) overlap() (have, need int) {
@@ -71,7 +90,12 @@ func (f *field) overlap() (have, need int) {
 			have++
 		}
 	}
-	return have, f.g.directReplicas() - f.g.Settings.MinAcks + 1
+	acks := f.g.Settings.MinAcks
+	if c := f.g.Change; c != nil && c.MinAcks > 0 {
+		// Raising the setting does not give the writes already made any more copies.
+		acks = min(acks, c.MinAcks)
+	}
+	return have, f.g.directReplicas() - acks + 1
 }
 
 func (f *field) overlaps() bool {
@@ -142,5 +166,13 @@ func (f *field) outranksOpaque() bool {
 	if f.g.Settings.MinAcks > 0 {
 		return f.overlaps() && f.best.held >= 0
 	}
-	return f.keptUp()
+	return f.keptUp() || f.outranksSnapshot()
+}
+
+// outranksSnapshot reports whether a master that came back from a snapshot with no id, as before Redis 7.0,
+// has fallen further behind than the best replica. Only the number of keys can tell.
+func (f *field) outranksSnapshot() bool {
+	gap := func(e *entrant) int64 { return max(e.sample.Keys-f.keys, f.keys-e.sample.Keys) }
+	s := f.master.sample
+	return !s.AOF && s.PrevID == "" && f.best != nil && f.best.proven && f.best.held >= 0 && gap(f.best) < gap(f.master)
 }

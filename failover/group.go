@@ -31,6 +31,9 @@ type Group struct {
 	// Change is the failover under way, if any. Changes counts those begun.
 	Change  *Change `json:"change,omitempty"`
 	Changes uint64  `json:"changes,omitempty"`
+	// Untidy holds from when an operator's change is given up until what it did to the members is undone,
+	// which is due even in a paused group.
+	Untidy bool `json:"untidy,omitempty"`
 	// Flaps counts time-out failovers in quick succession, the last of them at FlappedAt.
 	Flaps     int       `json:"flaps,omitempty"`
 	FlappedAt time.Time `json:"flapped_at,omitzero"`
@@ -140,6 +143,7 @@ func (g Group) Clone() Group {
 	g.History = slices.Clone(g.History)
 	if g.Change != nil {
 		c := *g.Change
+		c.Forced = slices.Clone(c.Forced)
 		c.Steps = slices.Clone(c.Steps)
 		c.Candidates = slices.Clone(c.Candidates)
 		g.Change = &c

@@ -109,7 +109,7 @@ func (d *decision) catchUp() {
 func (d *decision) masterReturned() bool {
 	c := d.g.Change
 	s := d.sample(c.From)
-	if s == nil || c.Forced || c.From == c.Donor || !s.serving() || !d.intact(d.g.member(c.From), s) {
+	if s == nil || c.forced() || c.From == c.Donor || !s.serving() || !d.intact(d.g.member(c.From), s) {
 		return false
 	}
 	d.startOver("the master answers again")
@@ -120,7 +120,7 @@ func (d *decision) masterReturned() bool {
 func (d *decision) announceable(addr string) bool {
 	for _, c := range d.g.Change.Candidates {
 		if m := d.g.member(addr); c.Addr == addr {
-			return c.Priority > 0 && !m.Drained && m.Proven || d.g.Change.Forced
+			return c.Priority > 0 && !m.Drained && m.Proven || d.g.Change.forced()
 		}
 	}
 	return false

@@ -121,6 +121,11 @@ func survives(line []Link, depth int) int64 {
 // related reports whether s has ever shared history with the group, on the line or off it.
 func (g *Group) related(s *Sample) bool { return g.link(s.ReplID) != nil || g.link(s.PrevID) != nil }
 
+// contains reports whether s holds nothing that the line does not.
+func (g *Group) contains(s *Sample) bool {
+	return s.Keys == 0 || !s.Master && g.position(s).reaches(s.Offset)
+}
+
 // holdsLost reports whether s holds writes that the line lost in a restart.
 func (g *Group) holdsLost(s *Sample) bool {
 	p := g.position(s)

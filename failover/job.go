@@ -40,6 +40,8 @@ type Commands struct {
 	Unpause     bool
 	// Save is CONFIG REWRITE.
 	Save bool
+	// Recheck asks, changing nothing, whether the server still refuses that task.
+	Recheck Task
 }
 
 // GuardLag is the min-replicas-max-lag, in seconds, that goes with min-acks.
@@ -128,8 +130,12 @@ func (s *Sample) parked() bool { return !s.Master && s.Following == ParkAddr }
 // serving reports whether the server could take writes as a master.
 func (s *Sample) serving() bool { return s.Master && !s.Loading }
 
+// within reports whether what s holds is part of upstream's history.
+func (s *Sample) within(upstream *Sample) bool {
+	return s.ReplID == upstream.ReplID || s.ReplID == upstream.PrevID && s.Offset <= upstream.PrevEnd
+}
+
 // canResume reports whether upstream would grant s a partial resync.
 func (s *Sample) canResume(upstream *Sample) bool {
-	shared := s.ReplID == upstream.ReplID || s.ReplID == upstream.PrevID && s.Offset <= upstream.PrevEnd
-	return shared && !s.Flushed && upstream.BacklogStart > 0 && s.Offset+1 >= upstream.BacklogStart
+	return s.within(upstream) && !s.Flushed && upstream.BacklogStart > 0 && s.Offset+1 >= upstream.BacklogStart
 }

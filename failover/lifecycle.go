@@ -14,10 +14,11 @@ func (d *decision) begin(cause, reason string, phase Phase) *Change {
 		d.end(outcomeDone, "another failover began before every replica had been repointed")
 	}
 	d.g.Changes++
+	d.g.Untidy = false
 	d.keepMark()
 	c := &Change{
 		Record: Record{ID: d.g.Changes, Planned: phase == phasePrepare, Cause: cause, Reason: reason, From: d.g.Master, Started: d.now},
-		Phase:  phase,
+		Phase:  phase, MinAcks: d.g.Settings.MinAcks,
 	}
 	d.g.Change = c
 	if since := d.w.of(d.g.Master).silentSince; !since.IsZero() {
@@ -63,7 +64,7 @@ func (d *decision) abort(format string, args ...any) {
 	why := fmt.Sprintf(format, args...)
 	d.step("abort", "%s", why)
 	d.emit("-failover-abort", "", "%s", why)
-	d.g.Change.Loss = ""
+	d.g.Change.Loss, d.g.Untidy = "", d.g.Paused && d.g.Change.Cause == causeManual
 	d.end(outcomeAborted, why)
 }
 

@@ -1,7 +1,6 @@
 package failover
 
 import (
-	"maps"
 	"net"
 	"net/netip"
 	"time"
@@ -19,17 +18,21 @@ func (d *decision) identify() {
 	for i := range d.g.Members {
 		m := &d.g.Members[i]
 		s := d.sample(m.Addr)
-		if s == nil {
+		if s == nil || s.Loading && m.Quarantine != "" {
 			continue
 		}
 		if s.RunID != m.RunID {
 			if m.RunID != "" {
 				d.emit("+reboot", m.Addr, "%s has restarted", m.Addr)
 			}
-			m.RunID, m.Proven, m.Linked, m.Quarantine = s.RunID, false, 0, ""
+			m.RunID, m.Proven, m.Linked, m.Cannot = s.RunID, false, 0, nil
+			// An append-only file brings back the data that was quarantined, without the id that told why.
+			if d.g.related(s) || !s.Master && !s.parked() {
+				m.Quarantine = ""
+			}
 		}
 		d.noteRefusals(m)
-		if m.Quarantine != "" && (s.LinkUp && s.ReplID == d.g.Tip || s.Keys == 0 && !s.Loading && d.stranger(m, s) == "") {
+		if m.Quarantine != "" && (s.LinkUp && s.ReplID == d.g.Tip || d.g.contains(s) && d.stranger(m, s) == "") {
 			m.Quarantine = ""
 			d.emit("-quarantine", m.Addr, "%s no longer holds data of its own", m.Addr)
 		}
@@ -54,7 +57,11 @@ func (d *decision) stranger(m *Member, s *Sample) string {
 	}
 	chosen := d.g.Change != nil && (m.Addr == d.g.Change.To || m.Addr == d.g.Change.Donor)
 	switch {
-	case m.Addr == d.g.Master || chosen && m.Proven || s.Keys == 0 || s.Loading:
+	case chosen && m.Proven || s.Keys == 0 || s.Loading:
+		return ""
+	case s.Master && !m.Proven && d.w.of(m.Addr).usurper && !d.g.related(s):
+		return "it has data, none of this group's history, and was already running when another server had its address"
+	case m.Addr == d.g.Master:
 		return ""
 	case d.g.holdsLost(s):
 		return "it holds writes that the master lost in a restart"
@@ -68,29 +75,6 @@ func (d *decision) stranger(m *Member, s *Sample) string {
 		return "it has data, none of this group's history, and follows " + s.Following
 	}
 	return ""
-}
-
-// noteRefusals commits what the server would not do, so that every node can report it.
-func (d *decision) noteRefusals(m *Member) {
-	refusals := d.w.of(m.Addr).refusals
-	for _, task := range []Task{TaskReplicate, TaskSave, TaskConfigure, TaskPause, TaskDropClients, TaskFence} {
-		refusal, tried := refusals[task]
-		// The commit can wait until clients have their master.
-		urgent := d.g.Change != nil && d.g.Change.Phase != phaseRepoint && d.g.Change.Detail == ""
-		if !tried || urgent || refusal == m.Cannot[task] {
-			continue
-		}
-		cannot := map[Task]string{}
-		maps.Copy(cannot, m.Cannot)
-		cannot[task] = refusal
-		maps.DeleteFunc(cannot, func(_ Task, why string) bool { return why == "" })
-		if m.Cannot = cannot; len(cannot) == 0 {
-			m.Cannot = nil
-		}
-		if refusal != "" {
-			d.emit("+command-refused", m.Addr, "%s", refusalMessage(m.Addr, task, refusal))
-		}
-	}
 }
 
 // discover puts on record the replicas that members list, merges aliases and strikes the long dead.
@@ -119,7 +103,8 @@ func (d *decision) discover() (pending bool) {
 	d.mergeAliases()
 	for _, m := range d.g.Clone().Members {
 		since := d.w.of(m.Addr).silentSince
-		if !since.IsZero() && d.now.Sub(since) > expiry && !observing && d.g.Settings.MinAcks == 0 && !m.BootsAsMaster {
+		dead := !since.IsZero() && d.now.Sub(since) > expiry && m.Addr != d.g.Master && !d.attached(d.g.member(m.Addr))
+		if dead && !observing && d.g.Settings.MinAcks == 0 && !m.BootsAsMaster {
 			d.forget(m.Addr, "it has been down for a day")
 		}
 	}

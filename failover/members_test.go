@@ -83,13 +83,18 @@ func TestForgetAndReset(t *testing.T) {
 	sc.heals()
 }
 
-func TestLongDeadReplicaExpiresUnlessMinAcksCountsIt(t *testing.T) {
-	for minAcks, members := range map[int]int{0: 2, 1: 3} {
-		t.Run("", func(t *testing.T) {
-			s := settings(minAcks)
+func TestLongDeadReplicaExpires(t *testing.T) {
+	for name, c := range map[string]struct {
+		minAcks, members int
+		hidden           bool
+	}{"by default": {0, 2, false}, "not with min-acks": {1, 3, false}, "not while the master lists it": {0, 3, true}} {
+		t.Run(name, func(t *testing.T) {
+			s := settings(c.minAcks)
 			s.DownAfter = 10 * time.Second
 			sc := stage(t, s)
-			sc.r2.kill()
+			if !c.hidden {
+				sc.r2.kill()
+			}
 			sc.run(2 * time.Second)
 			// Only the leader lives through the day, a second at a time.
 			n := sc.leader
@@ -99,7 +104,7 @@ func TestLongDeadReplicaExpiresUnlessMinAcksCountsIt(t *testing.T) {
 				jobs, _ := n.watcher.Probes(true, sc.now)
 				for _, job := range jobs {
 					reply := failover.Reply{Status: failover.Refused}
-					if s := sc.server(job.Addr); s.up {
+					if s := sc.server(job.Addr); s != sc.r2 {
 						reply = failover.Reply{Status: failover.Answered, Fenced: true, Sample: s.info(true)}
 					}
 					n.watcher.Observe(job.Addr, reply, sc.now)
@@ -109,7 +114,7 @@ func TestLongDeadReplicaExpiresUnlessMinAcksCountsIt(t *testing.T) {
 			if plan := n.watcher.Decide(n.circumstances(), sc.now); plan.Next != nil {
 				g = *plan.Next
 			}
-			if len(g.Members) != members {
+			if len(g.Members) != c.members {
 				t.Errorf("the members are %+v", g.Members)
 			}
 		})
@@ -186,4 +191,56 @@ func TestCutOffReplicaLeavesTheReadableSet(t *testing.T) {
 			sc.within(5*time.Second, "it returns", func() bool { return sc.instance(sc.r1).Unreadable == "" })
 		})
 	}
+}
+
+func TestQuarantineOutlastsARestartFromAnAOF(t *testing.T) {
+	sc := stage(t, settings(0), func(sc scene) { sc.r1.persistence, sc.r2.persistence = keepsSnapshot, keepsAOF })
+	sc.r1.save()
+	sc.run(3 * time.Second)
+	want := sc.r2.data
+	sc.isolate(sc.r2, true)
+	for _, s := range []*server{sc.m, sc.r1} {
+		s.kill()
+		s.start(0)
+	}
+	sc.masterBecomes(sc.r1, 10*time.Second)
+	sc.isolate(sc.r2, false)
+	sc.diagnosed("quarantined", "lost in a restart")
+	sc.run(time.Second)
+	sc.r2.kill()
+	sc.r2.start(time.Second)
+	sc.run(6 * time.Second)
+	sc.holds(sc.r2, want)
+}
+
+func TestOlderProcessAtAMastersAddressIsNoRestartOfIt(t *testing.T) {
+	for name, away := range map[string]time.Duration{"present master": 0, "former master": 5 * time.Second} {
+		t.Run(name, func(t *testing.T) {
+			sc := stage(t, settings(0))
+			want := sc.r1.data
+			sc.m.kill()
+			sc.run(away)
+			sc.replaceByStranger(sc.m)
+			sc.m.booted = sc.now.Add(-time.Hour)
+			sc.diagnosed("quarantined", "already running")
+			sc.holds(sc.master(), want)
+			if sc.run(3 * time.Second); !sc.m.master() {
+				t.Error("the stranger was demoted")
+			}
+		})
+	}
+}
+
+func TestChainedReplicaThatTheMasterListsCountsAsDirect(t *testing.T) {
+	sc := stage(t, settings(1), func(sc scene) { sc.r2.following = sc.r1.addr })
+	if sc.member(sc.r2).Upstream != sc.r1.addr {
+		t.Fatal("the chain was not seen")
+	}
+	sc.blind(sc.r2, true)
+	sc.r2.follow(sc.m.addr)
+	sc.run(4 * time.Second)
+	sc.fallBehind(sc.r1)
+	sc.m.kill()
+	sc.masterStays(sc.m, 5*time.Second)
+	sc.diagnosed("failover-blocked", sc.r2.addr)
 }

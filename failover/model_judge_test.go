@@ -94,7 +94,7 @@ func (w *world) committed(old, g failover.Group, plan failover.Plan) {
 			w.violate("guarantee 7: a record gives no reason: %+v", r)
 		}
 	}
-	w.forced = w.forced || g.Change != nil && g.Change.Forced
+	w.forced = w.forced || g.Change != nil && len(g.Change.Forced) > 0
 	master := w.master()
 	if c := g.Change; c != nil && g.Changes > old.Changes && (c.Cause == "lost-history" || c.Cause == "restart") && master.run == w.masterRun && master.master() {
 		w.violate("a needless failover: %s", c.Reason)

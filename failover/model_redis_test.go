@@ -106,6 +106,8 @@ type server struct {
 	persistence persistence
 	canSave     bool
 	backlogSize int
+	// before7 makes a master ignore the id in its snapshot, and denies makes it refuse REPLICAOF.
+	before7, denies bool
 	// What is on disk.
 	saved    config
 	snapshot dataset
@@ -188,6 +190,9 @@ func (s *server) start(load time.Duration) {
 	s.config, s.dataset, s.startedEmpty = s.saved, s.snapshot, s.snapshot.data.count() == 0
 	s.prevID, s.backlog, s.backlogStart, s.pausedUntil, s.fullSyncs = "", nil, 0, time.Time{}, 0
 	s.link, s.linkAt, s.lonelySince = linkDown, s.loadedAt, now
+	if s.before7 && s.master() {
+		s.dataset = dataset{data: s.data}
+	}
 	if s.id == "" {
 		s.id = s.w.newID("id")
 		return
@@ -267,7 +272,9 @@ func (s *server) feed(slowToo bool) {
 		}
 		r.ackedAt = s.w.now
 		acks = append(acks, r.offset)
-		r.feed(false)
+		if r.addr != s.following {
+			r.feed(false)
+		}
 	}
 	if need := s.w.minAcks; need > 0 && len(acks) >= need {
 		slices.Sort(acks)
@@ -351,8 +358,15 @@ func (s *server) obey(c failover.Commands) (refusals map[failover.Task]string, d
 	if c.Pause > 0 {
 		s.pausedUntil = s.w.now.Add(c.Pause)
 	}
-	if (c.Promote || c.Follow != "") && s.loading() {
-		return nil, false
+	refusals = map[failover.Task]string{}
+	if c.Promote || c.Follow != "" || c.Recheck == failover.TaskReplicate {
+		switch {
+		case s.denies:
+			return map[failover.Task]string{failover.TaskReplicate: "NOPERM"}, true
+		case s.loading():
+			return nil, false
+		}
+		refusals[failover.TaskReplicate] = ""
 	}
 	if c.Promote {
 		s.promote()
@@ -367,11 +381,11 @@ func (s *server) obey(c failover.Commands) (refusals map[failover.Task]string, d
 		s.pausedUntil = time.Time{}
 	}
 	if c.Save && !s.canSave {
-		return map[failover.Task]string{failover.TaskSave: "ERR The server is running without a config file"}, true
+		refusals[failover.TaskSave] = "ERR The server is running without a config file"
 	} else if c.Save {
-		s.saved = s.config
+		s.saved, refusals[failover.TaskSave] = s.config, ""
 	}
-	return nil, true
+	return refusals, true
 }
 
 func (s *server) info(readGuard bool) *failover.Sample {
@@ -381,6 +395,9 @@ func (s *server) info(readGuard bool) *failover.Sample {
 		PrevEnd: s.prevEnd, BacklogStart: s.backlogStart, FullSyncs: s.fullSyncs,
 		StartedEmpty: s.startedEmpty, GuardRead: readGuard, Guard: s.guard, GuardLag: failover.GuardLag,
 		Following: s.following, LinkUp: s.link == linkUp, Syncing: s.link == linkLoads, Priority: s.priority,
+	}
+	if s.before7 {
+		out.Version, out.StartedEmpty = "6.2.14", false
 	}
 	for _, r := range s.replicas() {
 		out.Replicas = append(out.Replicas, failover.Follower{Addr: r.addr, Online: r.link == linkUp, AckAge: s.w.now.Sub(r.ackedAt).Truncate(time.Second)})

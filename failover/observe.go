@@ -1,6 +1,7 @@
 package failover
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -98,7 +99,11 @@ func (d *decision) settleOn(addr string) {
 	if silent {
 		s = d.orphanOf(addr)
 	}
-	d.install(addr, s, false)
+	holder := d.parkedBeyond(s)
+	if holder != nil {
+		d.g.extend(holder, false)
+	}
+	d.install(addr, s, holder != nil)
 	d.g.Restored = false
 	if silent {
 		m := d.g.member(addr)
@@ -110,6 +115,22 @@ func (d *decision) settleOn(addr string) {
 		}
 	}
 	d.emit("+group-seen", "", "%s is the master", addr)
+}
+
+// parkedBeyond returns a member that an unfinished failover left parked with writes that master lacks, or
+// nil. What that failover knew is gone, so they are treated as lost in a restart and not overwritten.
+func (d *decision) parkedBeyond(master *Sample) *Sample {
+	var most *Sample
+	for _, m := range d.g.Members {
+		s := d.sample(m.Addr)
+		if s == nil || !s.parked() || s.Keys == 0 || s.within(master) {
+			continue
+		}
+		if most == nil || cmp.Or(cmp.Compare(s.Offset, most.Offset), cmp.Compare(s.Keys, most.Keys)) > 0 {
+			most = s
+		}
+	}
+	return most
 }
 
 // successor returns a member that has been made the master from outside, or "". A group that is not

@@ -85,3 +85,22 @@ func TestRestoredGroupWithTwoMastersNeedsAnOperator(t *testing.T) {
 		t.Error("the wrong server was kept or overwritten")
 	}
 }
+
+func TestRestoreKeepsWhatAnUnfinishedFailoverHadParked(t *testing.T) {
+	sc := stage(t, settings(0))
+	want := sc.r1.data
+	sc.pause(true)
+	sc.r1.follow(failover.ParkAddr)
+	sc.r2.follow(failover.ParkAddr)
+	sc.m.kill()
+	sc.m.start(0)
+	sc.edit(func(g *failover.Group) { *g = g.AfterRestore(g.Epoch) })
+	sc.diagnosed("quarantined", sc.r1.addr)
+	sc.pause(false)
+	sc.run(5 * time.Second)
+	sc.holds(sc.r1, want)
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr, Force: true})))
+	sc.masterBecomes(sc.r1, time.Second)
+	sc.heals()
+	sc.holds(sc.m, want)
+}

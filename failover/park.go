@@ -25,8 +25,13 @@ func (d *decision) park() {
 		}
 		return nil
 	})
+	if c.forced() && !f.hasAll(c.Forced) {
+		d.step("retry", "a member has stopped answering or restarted since the loss was accepted, so the safety rules apply again")
+		c.Forced, c.Wanted, c.Loss = nil, "", ""
+		return
+	}
 	ch := f.choose(c, !d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout))
-	if why := d.unparkable(ch); why != "" && !c.Forced {
+	if why := d.unparkable(ch); why != "" && !c.forced() {
 		ch = choice{wait: why}
 	}
 	if ch.wait != "" {
@@ -120,7 +125,7 @@ func (d *decision) unparkable(ch choice) string {
 func (d *decision) giveUp() bool {
 	c := d.g.Change
 	switch {
-	case c.Forced:
+	case c.forced():
 		return false
 	case d.g.Paused && c.Cause != causeManual:
 		d.abort("the group was paused; parked members stay parked until it is resumed")

@@ -14,7 +14,7 @@ func (d *decision) promote() {
 		d.startOver("%s stopped answering or restarted before it was announced", c.To)
 		return
 	}
-	if rival := d.fresherThan(s); rival != "" && !c.Forced {
+	if rival := d.fresherThan(s); rival != "" && !c.forced() {
 		d.startOver("%s has come back with more history than %s", rival, c.To)
 		return
 	}

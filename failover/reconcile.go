@@ -43,6 +43,7 @@ func (d *decision) reconcile(master *Sample) {
 	}
 	// The master saves its config last, since that holds up its first writes for a disk flush.
 	told = d.tidyMaster(master, told && linked) && told
+	d.g.Untidy = d.g.Untidy && !told
 	if d.g.Change != nil && (told && linked || d.elapsed(d.w.stageSince, settleLimit)) {
 		d.step("repoint", "%s", d.linkSummary())
 		d.end(outcomeDone, "")
@@ -158,6 +159,7 @@ func (d *decision) tidyMaster(s *Sample, maySave bool) bool {
 
 func (d *decision) sendIfAny(m *Member, c Commands) (none bool) {
 	if c == (Commands{}) {
+		d.recheck(m)
 		return true
 	}
 	c.Save = c.Save || c.SetGuard

@@ -129,8 +129,17 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 			m.Quarantine, m.Adopted = "", s.RunID
 		}
 	}
-	field := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
-	ch := field.choose(&Change{Wanted: r.To, Forced: r.Force}, true)
+	field := d.survey(func(m *Member) *Sample {
+		if r.Force && m.Cannot[TaskReplicate] != "" {
+			return nil
+		}
+		return d.sample(m.Addr)
+	})
+	choose := func(c *Change) choice { return field.choose(c, true) }
+	if r.Force {
+		choose = field.force
+	}
+	ch := choose(&Change{Wanted: r.To})
 	switch {
 	case ch.wait != "" && r.Force:
 		return Record{}, refuse(ErrNoCandidate, "%s", ch.wait)
@@ -151,7 +160,10 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 		d.begin(causeManual, "an operator asked for a failover: "+cmp.Or(f.reason, "the master is to be replaced"), phasePark)
 	}
 	c := d.g.Change
-	c.Wanted, c.Forced, c.Donated, c.Loss = r.To, r.Force, false, field.loss(ch)
+	c.Wanted, c.Donated, c.Loss = r.To, false, field.loss(ch)
+	if r.Force {
+		c.Forced = ch.runs()
+	}
 	record := c.Record
 	record.To, record.Candidates = ch.to.Addr, field.candidates(ch)
 	return record, nil

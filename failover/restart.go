@@ -34,7 +34,7 @@ func (d *decision) judgeRestart(s *Sample) finding {
 	p := f.master.position
 	switch {
 	case f.opaqueMaster() && f.outranksOpaque():
-		return replace(causeRestart, "the master has restarted with data that cannot be compared, and a replica had kept up")
+		return replace(causeRestart, "the master has restarted with data that cannot be compared, and a replica is the safer copy")
 	case f.opaqueMaster():
 	case !p.known && emptied(s, f.keys):
 		return replace(causeLostHistory, "the master has restarted empty")

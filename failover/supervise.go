@@ -13,6 +13,7 @@ func (d *decision) supervise() {
 		return
 	}
 	f := d.judge()
+	d.g.Untidy = d.g.Untidy && !d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout)
 	handsOff := d.g.Paused && d.g.Change == nil
 	switch {
 	case f.cause == causeCannotPersist && !d.g.Paused && d.g.Change == nil && d.switchForPersistence(f):
@@ -33,7 +34,7 @@ func (d *decision) supervise() {
 	d.accept(f.sample)
 	d.discover()
 	d.track(f.sample)
-	if !handsOff {
+	if !handsOff || d.g.Untidy {
 		d.reconcile(f.sample)
 	}
 }

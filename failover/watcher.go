@@ -13,7 +13,7 @@ type Watcher struct {
 	// origin is the start of the tick grid that all of a node's watchers share.
 	origin   time.Time
 	lastTick time.Time
-	// since is when the node last woke from a stall. Nothing older counts as evidence.
+	// since is when the node last woke from a stall, or the group was restored. Nothing older counts as evidence.
 	since time.Time
 	seen  map[string]*observation
 
@@ -57,6 +57,9 @@ type observation struct {
 	runSince, roleSince, followingSince time.Time
 	// foundRunning means that the process had long been serving when this node first saw it.
 	foundRunning bool
+	// usurper means that the process is older than the last sight of the one before it at the address,
+	// and so is not that one restarted.
+	usurper bool
 	// advancedAfter is a time after which the replica's offset is known to have grown.
 	advancedAfter time.Time
 
@@ -73,10 +76,16 @@ type acted struct {
 	saved    bool
 	failedAt time.Time
 	refusals map[Task]string
+	// triedAt is when each task was last tried.
+	triedAt map[Task]time.Time
 }
 
-// established is the uptime from which a master is taken to have been serving clients unobserved.
-const established = 30 * time.Second
+const (
+	// established is the uptime from which a master is taken to have been serving clients unobserved.
+	established = 30 * time.Second
+	// uptimeSlack allows for uptime being counted in whole seconds.
+	uptimeSlack = 2 * time.Second
+)
 
 // NewWatcher returns a Watcher for g whose probes fall on the grid of Tick steps from origin.
 func NewWatcher(g Group, origin, now time.Time) *Watcher {
@@ -94,6 +103,9 @@ func (w *Watcher) Committed(g Group, now time.Time) {
 	}
 	if g.Epoch != old.Epoch {
 		w.epochSince = now
+		if g.Restored {
+			w.dropEvidence(now)
+		}
 	}
 	if stageOf(&g) != stageOf(&old) {
 		w.stageSince = now
@@ -119,7 +131,7 @@ func stageOf(g *Group) stage {
 	if g.Change == nil {
 		return stage{}
 	}
-	return stage{g.Change.ID, g.Change.Phase, g.Change.Forced}
+	return stage{g.Change.ID, g.Change.Phase, g.Change.forced()}
 }
 
 // Lead tells the watcher that this node has begun or ceased to lead. Either way, what it did in an
@@ -200,6 +212,7 @@ func (w *Watcher) takeSample(addr string, o *observation, r Reply, at time.Time)
 	if old == nil || old.RunID != s.RunID {
 		o.runSince, o.acted, o.resyncs = at, acted{}, resyncs{}
 		o.foundRunning = s.Uptime >= established && !s.Loading
+		o.usurper = old != nil && s.Uptime > o.repliedAt.Sub(o.sampledAt)+uptimeSlack
 		old = &Sample{Master: !s.Master, Following: "?"}
 	}
 	if old.Master != s.Master {
@@ -232,13 +245,13 @@ func (w *Watcher) takeSample(addr string, o *observation, r Reply, at time.Time)
 }
 
 func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
-	if len(r.Refusals) > 0 {
+	for task, refusal := range r.Refusals {
 		if o.refusals == nil {
-			o.refusals = map[Task]string{}
+			o.refusals, o.triedAt = map[Task]string{}, map[Task]time.Time{}
 		}
-		maps.Copy(o.refusals, r.Refusals)
+		o.refusals[task], o.triedAt[task] = refusal, at
 	}
-	if job.Fence && !r.Fenced && r.Status == Answered || r.Refusals[TaskReplicate] != "" {
+	if job.Fence && !r.Fenced && r.Status == Answered || r.Refusals[TaskReplicate] != "" || job.Recheck != "" && !r.Done {
 		o.failedAt = at
 	}
 	if !r.Done || !r.Fenced || r.Refusals[TaskReplicate] != "" {
@@ -270,9 +283,12 @@ func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
 // because it was not listening, and its samples are older than they look to those who wait for them.
 func (w *Watcher) checkStall(now time.Time) {
 	limit := min(max(w.g.Settings.DownAfter/2, 3*Tick), time.Second)
-	if now.Sub(w.lastTick) <= limit {
-		return
+	if now.Sub(w.lastTick) > limit {
+		w.dropEvidence(now)
 	}
+}
+
+func (w *Watcher) dropEvidence(now time.Time) {
 	w.lastTick, w.since, w.stageSince = now, now, now
 	for _, o := range w.seen {
 		o.status, o.fenced, o.nudged = Silent, false, true

@@ -54,6 +54,31 @@ func (l *Link) command(ctx context.Context, c failover.Commands, fence *Fence, r
 	send(c.DropClients, failover.TaskDropClients, "client", "kill", "type", "pubsub")
 	send(c.Unpause, failover.TaskPause, "client", "unpause")
 	send(c.Save, failover.TaskSave, "config", "rewrite")
+	if c.Recheck != "" && err == nil {
+		err = l.recheck(ctx, c.Recheck, fence, refusals)
+	}
+	return err
+}
+
+// recheck sends a task's command with a word in place of a number. Redis looks up the command and the
+// permission first, so any other error shows that it would be carried out.
+func (l *Link) recheck(ctx context.Context, task failover.Task, fence *Fence, refusals map[failover.Task]string) (err error) {
+	if task == failover.TaskFence {
+		return l.raiseFence(ctx, fence, refusals)
+	}
+	const word = "permission-check"
+	for _, args := range map[failover.Task][][]any{
+		failover.TaskReplicate:   {{"slaveof", "127.0.0.1", word}, {"replicaof", "127.0.0.1", word}},
+		failover.TaskConfigure:   {{"config", "set", "min-replicas-to-write", word}},
+		failover.TaskPause:       {{"client", "pause", word, "write"}},
+		failover.TaskDropClients: {{"client", "kill", "id", word}},
+	}[task] {
+		delete(refusals, task)
+		if err = l.try(ctx, task, refusals, args...); err == nil && !unavailable(refusals[task]) {
+			refusals[task] = ""
+			break
+		}
+	}
 	return err
 }
 

@@ -1,0 +1,102 @@
+package failover_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"regent/failover"
+)
+
+func TestSwitchoverThatTimesOutKeepsTheMaster(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.fallBehind(sc.r1)
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})))
+	if r := sc.lastRecord(); r.Outcome != "aborted" || sc.master() != sc.m || !strings.Contains(r.Detail, "did not catch up") {
+		t.Errorf("the record is %+v", r)
+	}
+	sc.within(100*time.Millisecond, "the pause is lifted", func() bool { return !sc.now.Before(sc.m.pausedUntil) })
+}
+
+func TestSwitchoverRefusals(t *testing.T) {
+	sc := stage(t, settings(0), func(sc scene) { sc.r1.priority = 0 })
+	sc.refused(sc.ask(sc.failover(failover.Request{To: "elsewhere:1"})), failover.ErrUnknownInstance, sc.r2.addr)
+	sc.refused(sc.ask(sc.failover(failover.Request{To: sc.m.addr})), failover.ErrNoCandidate, "already the master")
+	sc.refused(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})), failover.ErrNoCandidate, "replica-priority is 0")
+	sc.r2.kill()
+	sc.refused(sc.ask(sc.failover(failover.Request{Force: true})), failover.ErrNoCandidate, sc.r2.addr)
+	if sc.group().Changes > 0 {
+		t.Error("a refusal left a trace")
+	}
+}
+
+// onChange calls f once, when a change has been committed in a state that cond accepts.
+func (sc scene) onChange(cond func(*failover.Change) bool, f func()) {
+	sc.onCommit = func(g failover.Group) {
+		if g.Change != nil && cond(g.Change) {
+			sc.onCommit = nil
+			f()
+		}
+	}
+}
+
+func TestForceLapsesWhenItsTargetRestarts(t *testing.T) {
+	sc := stage(t, settings(1))
+	want := sc.confirmed
+	sc.isolate(sc.r2, true)
+	sc.m.kill()
+	sc.diagnosed("failover-blocked", "min-acks")
+	sc.onChange(func(c *failover.Change) bool { return len(c.Forced) > 0 }, func() {
+		sc.r1.kill()
+		sc.r1.start(0)
+	})
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr, Force: true})))
+	sc.masterStays(sc.m, 5*time.Second)
+	sc.isolate(sc.r2, false)
+	sc.run(time.Second)
+	sc.must(sc.ask(sc.failover(failover.Request{Force: true})))
+	sc.masterBecomes(sc.r2, time.Second)
+	sc.holds(sc.r2, want)
+}
+
+func TestForceKeepsTheDonorIfItsTargetCannotCatchUp(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.pause(true)
+	sc.fallBehind(sc.r2)
+	sc.cut(sc.r1.addr, sc.r2.addr, true)
+	want := sc.r1.data
+	sc.m.kill()
+	sc.run(failover.Tick)
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r2.addr, Force: true})))
+	sc.masterBecomes(sc.r1, 3*time.Second)
+	sc.holds(sc.r1, want)
+}
+
+func TestAbortedSwitchoverOfAPausedGroupIsUndone(t *testing.T) {
+	sc := stage(t, settings(1))
+	sc.pause(true)
+	sc.onChange(func(c *failover.Change) bool { return c.Phase == "promote" }, sc.r1.kill)
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})))
+	sc.within(time.Second, "the master takes writes again", func() bool {
+		return sc.m.saved.following == "" && sc.m.write(maxWrites-1)
+	})
+	sc.run(time.Second)
+	sc.r2.follow("elsewhere:6379")
+	if sc.run(3 * time.Second); sc.r2.following != "elsewhere:6379" {
+		t.Error("the paused group is still being changed")
+	}
+}
+
+func TestPermissionGrantedLaterIsNoticed(t *testing.T) {
+	sc := stage(t, settings(0))
+	request := sc.failover(failover.Request{To: sc.r1.addr})
+	sc.r1.denies = true
+	sc.must(sc.ask(request))
+	sc.diagnosed("command-refused", "REPLICAOF")
+	sc.run(6 * time.Second)
+	sc.refused(sc.ask(request), failover.ErrNoCandidate, "refuses REPLICAOF")
+	sc.r1.denies = false
+	sc.run(6 * time.Second)
+	sc.must(sc.ask(request))
+	sc.masterBecomes(sc.r1, time.Second)
+}
