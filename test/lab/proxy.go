@@ -4,6 +4,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -27,6 +28,7 @@ type Proxy struct {
 	t      testing.TB
 	target string
 	wg     sync.WaitGroup
+	trap   atomic.Pointer[Trap]
 
 	mu       sync.Mutex
 	listener net.Listener
@@ -139,7 +141,7 @@ func (p *Proxy) serve(conn *net.TCPConn) {
 	l.set(p.faultOf(l))
 	p.mu.Unlock()
 
-	l.run(p.target)
+	l.run(p.target, func(data []byte) { p.screen(l, data) })
 
 	p.mu.Lock()
 	defer p.mu.Unlock()

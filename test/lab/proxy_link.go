@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,6 +15,8 @@ type link struct {
 	// a peer. The proxy's lock guards owners, which keeps the answers for after a process has ended.
 	ownedBy func() func(pid int) bool
 	owners  map[*Process]bool
+	// trapped holds one of the link's commands, and waits to hear what the server does next.
+	trapped atomic.Pointer[Trap]
 
 	mu      sync.Mutex
 	changed *sync.Cond
@@ -79,7 +82,8 @@ func (l *link) admit() bool {
 	return !l.damaged && !l.ended
 }
 
-func (l *link) run(target string) {
+// run passes bytes on until both ends are done. screen sees what the client sends, and may hold it up.
+func (l *link) run(target string, screen func([]byte)) {
 	var server net.Conn
 	if l.admit() {
 		server, _ = net.DialTimeout("tcp", target, 5*time.Second)
@@ -93,8 +97,11 @@ func (l *link) run(target string) {
 
 	var both sync.WaitGroup
 	if server != nil {
-		both.Go(func() { l.pump(l.client, l.server) })
-		both.Go(func() { l.pump(l.server, l.client) })
+		both.Go(func() { l.pump(l.client, l.server, screen) })
+		both.Go(func() {
+			l.pump(l.server, l.client, func([]byte) { l.tellTrap(true) })
+			l.tellTrap(false)
+		})
 	}
 	both.Wait()
 
@@ -107,7 +114,7 @@ func (l *link) run(target string) {
 	l.end(false)
 }
 
-func (l *link) pump(from, to *net.TCPConn) {
+func (l *link) pump(from, to *net.TCPConn, see func([]byte)) {
 	type chunk struct {
 		data []byte
 		due  time.Time
@@ -129,6 +136,7 @@ func (l *link) pump(from, to *net.TCPConn) {
 	}()
 	for c := range chunks {
 		time.Sleep(time.Until(c.due))
+		see(c.data)
 		if l.admit() {
 			// A failed write needs no handling: the pump that reads from that end fails too.
 			_, _ = to.Write(c.data)

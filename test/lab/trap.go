@@ -1,0 +1,114 @@
+package lab
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// Trap holds back one command on its way through a Proxy, as a slow network might. The connection to the
+// server stays open meanwhile, even if the sender dies.
+type Trap struct {
+	t      testing.TB
+	from   Peer
+	spring func(command string) bool
+	// caught is closed once a command is held, and released once it may go on.
+	caught, released chan struct{}
+	release          func()
+	// answered gets whether the server replied to the command, or closed the connection instead.
+	answered chan bool
+	// deciding is held while spring runs.
+	deciding sync.Mutex
+}
+
+// SetTrap holds back the first command for which spring returns true, of those that a peer sends through
+// any of the proxies. A nil peer means anyone. spring gets the command's words in lower case, such as
+// "replicaof no one". It runs on a proxy's goroutine while the sender waits for its reply, which is the
+// moment to kill or freeze the sender.
+func SetTrap(t testing.TB, from Peer, spring func(command string) bool, proxies ...*Proxy) *Trap {
+	trap := &Trap{
+		t: t, from: from, spring: spring,
+		caught: make(chan struct{}), released: make(chan struct{}), answered: make(chan bool, 1),
+	}
+	trap.release = sync.OnceFunc(func() { close(trap.released) })
+	for _, p := range proxies {
+		p.trap.Store(trap)
+	}
+	t.Cleanup(trap.release)
+	return trap
+}
+
+// Await waits until a command is held.
+func (trap *Trap) Await() {
+	trap.t.Helper()
+	Eventually(trap.t, "the trap to catch a command", func() error {
+		if !isClosed(trap.caught) {
+			return errors.New("none has sprung it")
+		}
+		return nil
+	})
+}
+
+// Release sends the command on, and reports whether the server answered it. It did not if it had closed
+// the connection.
+func (trap *Trap) Release() (answered bool) {
+	trap.t.Helper()
+	trap.Await()
+	trap.release()
+	select {
+	case answered = <-trap.answered:
+	case <-time.After(Patience):
+		trap.t.Fatal("the server neither answered the released command nor closed its connection")
+	}
+	return answered
+}
+
+func isClosed(c chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
+// screen returns when what a link's client has sent may pass.
+func (p *Proxy) screen(l *link, data []byte) {
+	trap := p.trap.Load()
+	if trap == nil || isClosed(trap.caught) {
+		return
+	}
+	p.mu.Lock()
+	concerned := trap.from == nil || l.from(trap.from)
+	p.mu.Unlock()
+	if concerned && trap.catches(l, data) {
+		<-trap.released
+	}
+}
+
+func (trap *Trap) catches(l *link, data []byte) bool {
+	command, _ := ReadReply(bufio.NewReader(bytes.NewReader(data)))
+	var words []string
+	for _, word := range command.Items {
+		words = append(words, strings.ToLower(word.Text))
+	}
+	trap.deciding.Lock()
+	defer trap.deciding.Unlock()
+	if isClosed(trap.caught) || isClosed(trap.released) || !trap.spring(strings.Join(words, " ")) {
+		return false
+	}
+	l.trapped.Store(trap)
+	close(trap.caught)
+	return true
+}
+
+// tellTrap passes on the first thing that the server does after one of the link's commands was caught.
+func (l *link) tellTrap(answered bool) {
+	if trap := l.trapped.Swap(nil); trap != nil {
+		trap.answered <- answered
+	}
+}
