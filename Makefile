@@ -7,7 +7,7 @@ TAGS := bench,chaos,clients,deploy
 LINT_VERSION := v2.15.0
 LINT := bin/tools/$(LINT_VERSION)/golangci-lint
 
-.PHONY: build demo test test-clients test-deploy dist lint bench soak chaos clean redis
+.PHONY: build demo test simulate bench-verify test-clients test-deploy dist lint bench soak chaos clean redis
 
 build:
 	CGO_ENABLED=0 $(GO) build -o bin/regent ./cmd/regent
@@ -20,6 +20,13 @@ demo: redis build
 test: redis
 	@scripts/need.sh cc
 	$(GO) test -race -count=1 -p 3 -parallel $(PARALLEL) -timeout 10m $(ARGS) ./test/e2e ./...
+	@$(if $(ARGS),,$(MAKE) --no-print-directory simulate)
+
+# The simulation has no threads, and is ten times as fast without the race detector.
+# make simulate SCHEDULES=50000 SEED=1000000
+SCHEDULES ?= 2000
+simulate:
+	$(GO) test -count=1 -timeout 0 -run Simulat ./failover -schedules $(SCHEDULES) $(if $(SEED),-seed $(SEED)) $(ARGS)
 
 test-clients: redis
 	@scripts/need.sh node npm python3-redis prometheus-redis-exporter
@@ -66,6 +73,5 @@ redis:
 clean:
 	rm -rf bin dist
 
-.PHONY: bench-verify
 bench-verify: redis
 	$(GO) test -tags bench -run '^$$' -bench '^BenchmarkVerify$$' -benchtime 3x -timeout 30m $(ARGS) ./coordinator/internal/verify

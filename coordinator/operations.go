@@ -142,7 +142,7 @@ func (o operations) Restore(ctx context.Context, backup []byte) ([]string, error
 }
 
 func unknownGroup(name string) error {
-	return api.Errorf(api.CodeNotFound, "there is no group %q; for those that there are, run: regent group list", name)
+	return api.Errorf(api.CodeNotFound, "there is no group %q; `regent group list` shows the groups", name)
 }
 
 // inspect returns a group's picture after probing it afresh, with the way to reach its servers.

@@ -46,8 +46,10 @@ const vouchFor = time.Second
 // Assess describes the group as this node sees it. It must be called after each review, since the
 // readable set moves on with it.
 func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
-	d := w.consider(c, false, now)
-	a := Assessment{State: "unknown", Quorum: d.quorum()}
+	w.checkStall(now)
+	// Describing edits nothing, so it needs no copy of the group.
+	d := &decision{Circumstances: c, w: w, g: &w.g, now: now}
+	a := Assessment{State: "unknown", Quorum: d.quorum(), Instances: make([]Instance, 0, len(w.g.Members))}
 	var f finding
 	if d.g.Tip != "" {
 		f = d.judge()
@@ -87,7 +89,7 @@ func (d *decision) state(f finding, a Assessment) string {
 		return "failing-over"
 	case f.sample == nil && severityOf(f.diagnosis) == critical:
 		return "down"
-	case c != nil || f.sample == nil || f.diagnosis != "":
+	case c != nil || f.sample == nil || f.diagnosis != "" || len(a.Diagnoses) > 0 && a.Diagnoses[0].Severity == critical:
 		return "degraded"
 	}
 	for _, in := range a.Instances {
@@ -257,10 +259,16 @@ func (d *decision) diagnoseGroup(instances []Instance, f finding) []Diagnosis {
 			confirming++
 		}
 	}
-	if settled := d.g.Change == nil && !unknown; settled && promotable == 0 {
+	settled := d.g.Change == nil && !unknown
+	if settled && promotable == 0 {
 		add(noCandidate, "no replica could be promoted if the master failed")
-	} else if acks := d.g.Settings.MinAcks; settled && f.sample != nil && confirming < acks {
-		add(tooFewReplicas, "min-acks is %d, but %d direct replicas can confirm writes, so the master refuses them", acks, confirming)
+	}
+	if acks := d.g.Settings.MinAcks; settled && f.sample != nil && confirming < acks {
+		effect := "the master refuses them"
+		if !instances[0].Guarded && len(instances) <= acks {
+			effect = "none is confirmed and no failover is safe"
+		}
+		add(tooFewReplicas, "min-acks is %d, but %d direct replicas can confirm writes, so %s; add a replica or lower min-acks", acks, confirming, effect)
 	}
 	if d.Voters > 0 && d.quorum() > d.Voters {
 		add(quorumTooHigh, "the quorum is %d but the cluster has %d voters, so the master can never be found down", d.quorum(), d.Voters)

@@ -198,7 +198,7 @@ func (d *decision) fresh(addr string, since time.Time) (s *Sample, pending bool)
 
 // replicas returns the members other than the master.
 func (d *decision) replicas() []*Member {
-	var members []*Member
+	members := make([]*Member, 0, len(d.g.Members))
 	for i := range d.g.Members {
 		if m := &d.g.Members[i]; m.Addr != d.g.Master {
 			members = append(members, m)

@@ -110,7 +110,7 @@ func (d *decision) judgeSilence() finding {
 		// The replicas are asked without waiting for the quorum, so that both answers arrive together.
 		if gone := d.crashProven(since); gone && crashed {
 			return finding{cause: causeCrash, diagnosis: masterDown,
-				reason: fmt.Sprintf("%d of %d nodes are refused by the master, and no replica has its link up", refused, d.Voters)}
+				reason: fmt.Sprintf("%d of %d nodes find the master's port closed, and no replica has its link up", refused, d.Voters)}
 		}
 	}
 	if d.w.downSince(o, d.now).IsZero() {

@@ -52,7 +52,7 @@ func severityOf(name string) string {
 	case paused, replicaSyncing:
 		return note
 	case groupNotSeen, twoMasters, masterDown, masterLoading, masterRestarted, noMaster, cannotPersist,
-		failoverBlocked, failoverBackOff, quorumTooHigh:
+		failoverBlocked, failoverBackOff, quorumTooHigh, tooFewReplicas:
 		return critical
 	}
 	return warning

@@ -72,6 +72,13 @@ func (f *field) entrant(addr string) *entrant {
 	return nil
 }
 
+func (f *field) members() (read []*Member) {
+	for _, e := range f.entrants {
+		read = append(read, e.Member)
+	}
+	return read
+}
+
 // hasAll reports whether each of the processes has been read.
 func (f *field) hasAll(runs []string) bool {
 	for _, run := range runs {
@@ -142,7 +149,9 @@ func (f *field) opaqueMaster() bool {
 		return !m.proven && m.sample.PrevEnd >= f.best.sample.Offset
 	}
 	// A snapshot lacks an id only if it was taken without a backlog, and so before the Tip had replicas.
-	return keepsNoID(m.sample) || f.best.held < 0
+	// A backlog that expires takes the id with it, but leaves the offset.
+	expired := m.sample.BacklogStart == 0 && m.sample.Offset > f.best.sample.Offset
+	return keepsNoID(m.sample) || f.best.held < 0 || expired
 }
 
 // emptied reports whether s cannot be what is left of a data set of that many keys. A master that

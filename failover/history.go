@@ -55,7 +55,7 @@ func (g *Group) link(id string) *Link {
 
 // line returns the links from which Tip descends, oldest first.
 func (g *Group) line() []Link {
-	var line []Link
+	line := make([]Link, 0, len(g.History))
 	for l := g.link(g.Tip); l != nil && len(line) < len(g.History); l = g.link(l.Parent) {
 		line = append(line, *l)
 	}

@@ -44,7 +44,7 @@ func (d *decision) park() {
 
 	d.keepMark()
 	c.Candidates, c.Loss, c.Lossy = f.candidates(ch), f.loss(ch), ch.lossy
-	d.step("park", "%d of %d members parked, and their offsets read", len(f.entrants), len(d.g.Members))
+	d.step("park", "parked %s, and read the final offsets", addrsOf(f.members()))
 	d.step("choose", "%s, at offset %d: %s", ch.to.Addr, ch.to.sample.Offset, f.standing(ch.to, ch))
 	d.target(ch.to.Member, ch.to.sample)
 	if ch.donor == nil {

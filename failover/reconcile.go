@@ -1,6 +1,7 @@
 package failover
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 )
@@ -51,13 +52,19 @@ func (d *decision) reconcile(master *Sample) {
 }
 
 func (d *decision) linkSummary() string {
-	n := 0
+	var linked, rest []*Member
 	for _, m := range d.replicas() {
 		if m.Linked == d.g.Epoch {
-			n++
+			linked = append(linked, m)
+		} else {
+			rest = append(rest, m)
 		}
 	}
-	return fmt.Sprintf("%d of %d other members replicate from the new master", n, len(d.g.Members)-1)
+	summary := "replicating from the new master: " + cmp.Or(addrsOf(linked), "none")
+	if len(rest) > 0 {
+		summary += "; still to come: " + addrsOf(rest)
+	}
+	return summary
 }
 
 // repoint sends m to its upstream, and reports whether the failover need not wait for that.

@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	schedules = flag.Int("schedules", 100, "how many random schedules the simulation runs")
+	schedules = flag.Int("schedules", 20, "how many random schedules the simulation runs")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule")
 )
 
@@ -177,11 +177,12 @@ func (w *world) attend() {
 func TestSimulation(t *testing.T) {
 	const lanes = 4
 	var changes, attended atomic.Int64
+	suite := t
 	t.Run("lanes", func(t *testing.T) {
 		for lane := range lanes {
 			t.Run(fmt.Sprint(lane), func(t *testing.T) {
 				t.Parallel()
-				for i := lane; i < *schedules; i += lanes {
+				for i := lane; i < *schedules && !suite.Failed(); i += lanes {
 					seed := *firstSeed + uint64(i)
 					w := play(seed, false)
 					if w.violation != "" {
