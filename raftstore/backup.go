@@ -12,6 +12,8 @@ import (
 	"syscall"
 
 	"github.com/hashicorp/raft"
+
+	"regent/failover"
 )
 
 // maxBackup is the most that a node accepts for a restore.
@@ -53,8 +55,9 @@ func (s *Store) PlanRestore(backup []byte) ([]Update, error) {
 	var updates []Update
 	for _, name := range slices.Sorted(maps.Keys(saved.Groups)) {
 		g := saved.Groups[name]
-		if g.State.Name != name || g.State.Master == "" || len(g.State.Members) == 0 || g.State.Settings.DownAfter <= 0 {
-			return nil, fmt.Errorf("the backup's group %q lacks its name, its servers or its settings", name)
+		isMaster := func(m failover.Member) bool { return m.Addr == g.State.Master }
+		if g.State.Name != name || g.State.Master == "" || !slices.ContainsFunc(g.State.Members, isMaster) || g.State.Settings.DownAfter <= 0 {
+			return nil, fmt.Errorf("the backup's group %q lacks its name, its master or its settings", name)
 		}
 		u := Update{Name: name, Access: &g.Access, Records: g.Records}
 		var lastEpoch uint64
@@ -104,7 +107,7 @@ func Recover(path string) ([]string, error) {
 func (d *directory) refound(found contents) error {
 	id := found.identity
 	id.Former = newest(append(id.Former, id.Cluster), 16)
-	id.Cluster, id.Peers = NewClusterID(), nil
+	id.Cluster, id.Successor, id.Peers = NewClusterID(), "", nil
 	if err := writeIdentity(d.path, id); err != nil {
 		return err
 	}

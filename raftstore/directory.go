@@ -3,7 +3,6 @@ package raftstore
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -122,7 +121,7 @@ func (d *directory) open() (found contents, err error) {
 	if err != nil {
 		return found, fmt.Errorf("%s: %w", logName, err)
 	}
-	if d.snapshots, err = openSnapshots(d.path); err != nil {
+	if d.snapshots, err = openSnapshots(d.path, d.db); err != nil {
 		return found, err
 	}
 	return d.read()
@@ -140,8 +139,16 @@ func (d *directory) read() (found contents, err error) {
 	if err := d.readSnapshot(&found); err != nil {
 		return found, err
 	}
-	err = d.readLog(&found)
-	return found, err
+	if err := d.readLog(&found); err != nil {
+		return found, err
+	}
+	switch reached, err := d.db.GetUint64([]byte(snapshotKey)); {
+	case err != nil && !errors.Is(err, raftboltdb.ErrKeyNotFound):
+		return found, err
+	case found.index < reached:
+		return found, fmt.Errorf("its snapshot of entry %d is missing or unreadable", reached)
+	}
+	return found, nil
 }
 
 func (d *directory) readSnapshot(found *contents) error {
@@ -197,44 +204,4 @@ func (d *directory) readLog(found *contents) error {
 		}
 	}
 	return nil
-}
-
-// privateSnapshots is Raft's file store with Regent's file modes.
-type privateSnapshots struct {
-	raft.SnapshotStore
-	path string
-}
-
-func openSnapshots(dir string) (raft.SnapshotStore, error) {
-	path := filepath.Join(dir, snapshotsName)
-	if err := os.MkdirAll(path, dirMode); err != nil {
-		return nil, err
-	}
-	// A snapshot that was being written at a crash is never finished, and Raft leaves it there.
-	unfinished, _ := fs.Glob(os.DirFS(path), "*.tmp")
-	for _, name := range unfinished {
-		_ = os.RemoveAll(filepath.Join(path, name))
-	}
-	files, err := raft.NewFileSnapshotStore(dir, 1, io.Discard)
-	return privateSnapshots{files, path}, err
-}
-
-func (s privateSnapshots) Create(version raft.SnapshotVersion, index, term uint64, c raft.Configuration, cIndex uint64, t raft.Transport) (raft.SnapshotSink, error) {
-	sink, err := s.SnapshotStore.Create(version, index, term, c, cIndex, t)
-	if err != nil {
-		return nil, err
-	}
-	err = filepath.WalkDir(filepath.Join(s.path, sink.ID()+".tmp"), func(path string, e fs.DirEntry, err error) error {
-		switch {
-		case err != nil:
-			return err
-		case e.IsDir():
-			return os.Chmod(path, dirMode)
-		}
-		return os.Chmod(path, fileMode)
-	})
-	if err != nil {
-		return nil, errors.Join(err, sink.Cancel())
-	}
-	return sink, nil
 }

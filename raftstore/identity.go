@@ -21,6 +21,8 @@ type Identity struct {
 	// Cluster is empty until the node belongs to one. Former lists the incarnations that it replaced.
 	Cluster string   `json:"cluster,omitempty"`
 	Former  []string `json:"former,omitempty"`
+	// Successor names a cluster that has taken the place of this one. Open then refuses the directory.
+	Successor string `json:"successor,omitempty"`
 	// Peers maps the Raft id of each other member to its last known address.
 	Peers map[string]string `json:"peers,omitempty"`
 }

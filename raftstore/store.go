@@ -44,6 +44,9 @@ func (s *Store) claim(name string, found contents) error {
 	case id.Name != name:
 		return fmt.Errorf("data directory %s belongs to node %q, not %q: start with --name %s, or give this node a directory of its own",
 			s.dir.path, id.Name, name, id.Name)
+	case id.Successor != "":
+		return fmt.Errorf("data directory %s belongs to cluster %s, and cluster %s has taken its place: empty the directory and start again "+
+			"with --join. If that cluster is gone for good too, run `regent cluster recover` on this directory", s.dir.path, id.Cluster, id.Successor)
 	case found.state.Cluster != "" && found.state.Cluster != id.Cluster:
 		return fmt.Errorf("data directory %s is half recovered: run `regent cluster recover` on it again", s.dir.path)
 	}

@@ -99,6 +99,20 @@ func TestDamageIsAnErrorWithARemedy(t *testing.T) {
 	}
 }
 
+// After a recovery, or a snapshot from the leader, no gap in the log gives the loss away.
+func TestALostSnapshotWithNoLogAfterItIsDamage(t *testing.T) {
+	t.Parallel()
+	for _, pattern := range []string{snapshotsName, "snapshots/*/meta.json"} {
+		dir := usedDirectory(t)
+		_, err := Recover(dir)
+		must(t, err)
+		paths, _ := filepath.Glob(filepath.Join(dir, pattern))
+		must(t, os.RemoveAll(paths[0]))
+		_, err = Open(dir, "n1", Observer{})
+		wantText(t, err, "is damaged (its snapshot of entry 100 is missing")
+	}
+}
+
 func TestALaterFormatIsNotCalledDamage(t *testing.T) {
 	t.Parallel()
 	dir := usedDirectory(t)
@@ -174,6 +188,8 @@ func TestABadBackupIsRefused(t *testing.T) {
 	packed := func(v map[string]any) []byte { data, _ := pack(v); return data }
 	wrongSum := packed(map[string]any{"format": 1, "groups": map[string]any{}})
 	wrongSum[len(wrongSum)-6]++
+	headless := Group{State: *put("b", 0).State}
+	headless.State.Master = "127.0.0.1:2"
 	for want, backup := range map[string][]byte{
 		"EOF":               nil,
 		"invalid header":    []byte("sentinel monitor a 127.0.0.1 1 2"),
@@ -183,6 +199,7 @@ func TestABadBackupIsRefused(t *testing.T) {
 		"no list of groups": packed(map[string]any{"format": 1}),
 		`"a" is empty`:      packed(map[string]any{"format": 1, "groups": map[string]any{"a": nil}}),
 		`"a" lacks`:         packed(map[string]any{"format": 1, "groups": map[string]any{"a": Group{}}}),
+		`"b" lacks`:         packed(map[string]any{"format": 1, "groups": map[string]any{"b": headless}}),
 	} {
 		_, err := s.PlanRestore(backup)
 		wantText(t, err, want)

@@ -71,6 +71,9 @@ func (c *Cluster) voters() (ids []string) {
 	return ids
 }
 
+// alone reports whether this node is the only voter.
+func (c *Cluster) alone() bool { return slices.Equal(c.voters(), []string{c.id}) }
+
 // peers returns the other members whose address is known.
 func (c *Cluster) peers() (nodes []peer.Node) {
 	for _, s := range c.servers() {
@@ -95,8 +98,11 @@ func (c *Cluster) met(g peer.Greeting) {
 	them, mine := g.From, c.clusterID()
 	switch {
 	case mine != "" && slices.Contains(them.Former, mine):
-		c.fail(errReplaced(them, mine, c.cfg.DataDir))
+		c.yield(them, "this node belongs to cluster "+mine+", which `regent cluster recover` has replaced")
 	case mine != "" && them.Cluster != "" && them.Cluster != mine:
+		if c.strayed(g) {
+			c.yield(them, "this node lost its data directory and has formed a cluster of its own, but its old cluster is still at work")
+		}
 	default:
 		c.book.learn(them)
 		if mine == "" && them.Cluster != "" {

@@ -131,6 +131,7 @@ func start(cfg Config, on Handlers, beforeWrite func() error) (_ *Cluster, err e
 	}
 	c.endpoint, err = peer.Listen(peer.Config{
 		Bind: cfg.Bind, Port: cfg.PeerPort, Secret: cfg.Secret, Self: c.self, Met: c.met, Serve: c.serve, Logger: c.log,
+		Leading: func() bool { return c.leading() != nil },
 	})
 	if err != nil {
 		return nil, err
@@ -148,7 +149,7 @@ func start(cfg Config, on Handlers, beforeWrite func() error) (_ *Cluster, err e
 	c.formation.started = time.Now()
 	close(c.transport.ready)
 	c.endpoint.Start()
-	for _, loop := range []func(){c.watch, c.belong, c.rejoin, c.stayCurrent} {
+	for _, loop := range []func(){c.transport.receive, c.watch, c.belong, c.rejoin, c.stayCurrent} {
 		c.wg.Go(loop)
 	}
 	return c, nil

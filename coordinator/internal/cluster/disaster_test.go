@@ -21,7 +21,7 @@ func recoverNode(t *testing.T, n *node, want ...string) {
 }
 
 func TestAllNodesAreKilledAndReturnOnNewAddresses(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	create(t, "a", nodes...)
 	var join []string
@@ -60,7 +60,7 @@ func TestAllNodesAreKilledAndReturnOnNewAddresses(t *testing.T) {
 }
 
 func TestALeaderWithAHungDiskGivesUpLeadership(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	hung := nodes[0]
 	release := hung.hang()
@@ -77,7 +77,7 @@ func TestALeaderWithAHungDiskGivesUpLeadership(t *testing.T) {
 }
 
 func TestAFullDiskStopsTheNode(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	full := nodes[0]
 	full.locked(func() { full.fault = func() error { return syscall.ENOSPC } })
@@ -96,7 +96,7 @@ func TestAFullDiskStopsTheNode(t *testing.T) {
 }
 
 func TestAnEntryOfALaterFormatStopsEveryNode(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 2)
 	data, err := raftstore.Entry{}.Encode()
 	must(t, err)
@@ -108,7 +108,7 @@ func TestAnEntryOfALaterFormatStopsEveryNode(t *testing.T) {
 }
 
 func TestBackupAndRestoreThroughFollowers(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	old := startNodes(t, 2)
 	create(t, "a", old...)
 	backup, err := old[1].Backup(t.Context())
@@ -129,7 +129,7 @@ func TestBackupAndRestoreThroughFollowers(t *testing.T) {
 }
 
 func TestNodesOfARecoveredClustersPastAreStopped(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	create(t, "a", nodes...)
 	old := nodes[0].Status().ID

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -269,7 +270,22 @@ func (c *Cluster) hasten() {
 	}
 }
 
-func errReplaced(by peer.Node, old, dir string) error {
-	return fmt.Errorf("this node belongs to cluster %s, which `regent cluster recover` has replaced, says node %s at %s: "+
-		"empty %s and start again, and the node will join the new cluster", old, peer.Name(by.ID), by.Addr, dir)
+// strayed reports whether the greeting, from another cluster, shows that this node should not have
+// founded its own: it is alone, and a leader is looking here for a member of its name.
+func (c *Cluster) strayed(g peer.Greeting) bool {
+	return g.Leading && peer.Name(g.To) == c.cfg.Name && len(c.servers()) == 1 && !slices.Contains(c.store.Identity().Former, g.From.Cluster)
+}
+
+// yield stops this node in favour of the cluster of another. The data directory keeps that, or a later
+// start, out of the other's reach, would have two clusters act on the same servers.
+func (c *Cluster) yield(to peer.Node, why string) {
+	c.identityMu.Lock()
+	defer c.identityMu.Unlock()
+	if c.faulty.Load() || c.ctx.Err() != nil {
+		return
+	}
+	id := c.store.Identity()
+	id.Successor = to.Cluster
+	c.fail(errors.Join(fmt.Errorf("%s, says node %s at %s: empty %s and start again with --join, and the node will join cluster %s",
+		why, peer.Name(to.ID), to.Addr, c.cfg.DataDir, to.Cluster), c.store.SetIdentity(id)))
 }

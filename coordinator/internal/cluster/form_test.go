@@ -27,7 +27,7 @@ func staysOut(t *testing.T, nodes ...*node) {
 }
 
 func TestOneNodeAloneKeepsItsState(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	n := newNode(t, "solo")
 	n.start()
 	settled(t, 1, n)
@@ -47,7 +47,7 @@ func TestFormationWaitsForEveryNodeInAnyOrder(t *testing.T) {
 	t.Parallel()
 	for last := range 3 {
 		t.Run(strconv.Itoa(last), func(t *testing.T) {
-			t.Parallel()
+			takeTurn(t)
 			nodes := newNodes(t, 3)
 			early := without(nodes, nodes[last])
 			startAll(early...)
@@ -62,7 +62,7 @@ func TestFormationWaitsForEveryNodeInAnyOrder(t *testing.T) {
 }
 
 func TestMoreNodesThanExpectedFormOneCluster(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := newNodes(t, 5)
 	for _, n := range nodes {
 		n.config.Expect = 2
@@ -72,7 +72,7 @@ func TestMoreNodesThanExpectedFormOneCluster(t *testing.T) {
 }
 
 func TestNodesMeetThroughOneSeedKnownByName(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := newNodes(t, 3)
 	for _, n := range nodes {
 		n.config.Advertise, n.config.Expect = "localhost", 3
@@ -85,7 +85,7 @@ func TestNodesMeetThroughOneSeedKnownByName(t *testing.T) {
 }
 
 func TestANodeIsPledgedToOneFounder(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	n := newNodes(t, 2)[0]
 	n.start()
 	lab.Eventually(t, "a pledge", func() error { return contains(fmt.Sprint(n.pledge("a/1")), "true") })
@@ -95,7 +95,7 @@ func TestANodeIsPledgedToOneFounder(t *testing.T) {
 }
 
 func TestTwoNodesOfOneNameFormNothing(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := newNodes(t, 2)
 	nodes[1].config.Name = "n1"
 	startAll(nodes...)
@@ -104,7 +104,7 @@ func TestTwoNodesOfOneNameFormNothing(t *testing.T) {
 }
 
 func TestAWipedVoterRejoinsAsANewServer(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	create(t, "a", nodes...)
 	wiped, cluster, was := nodes[0], nodes[0].Status().ID, nodes[0].id
@@ -118,7 +118,7 @@ func TestAWipedVoterRejoinsAsANewServer(t *testing.T) {
 }
 
 func TestAWipedFirstNodeWithoutJoinFormsNoSecondCluster(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	first := newNode(t, "n1")
 	first.start()
 	settled(t, 1, first)
@@ -135,7 +135,7 @@ func TestAWipedFirstNodeWithoutJoinFormsNoSecondCluster(t *testing.T) {
 
 // The survivor may lack what the other two had committed, so their empty logs must not elect it either.
 func TestTwoWipedOfThreeWaitForRecovery(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	create(t, "a", nodes...)
 	survivor, wiped := nodes[2], nodes[:2]
@@ -158,7 +158,7 @@ func TestTwoWipedOfThreeWaitForRecovery(t *testing.T) {
 }
 
 func TestAWrongSecretIsLoggedOnBothSides(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	member := startNodes(t, 1)[0]
 	stranger := newNode(t, "n2", member.addr())
 	stranger.config.Secret = "another"
@@ -171,7 +171,7 @@ func TestAWrongSecretIsLoggedOnBothSides(t *testing.T) {
 }
 
 func TestAnotherClusterAtADeadMembersAddressStaysApart(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	dead := nodes[2]
 	dead.kill()

@@ -22,6 +22,16 @@ import (
 	"regent/test/lab"
 )
 
+// turns limits the tests that run at once, whatever -parallel says. All their nodes share this process,
+// and on a busy machine its share of the CPU does not cover the handshakes of ten clusters.
+var turns = make(chan struct{}, 3)
+
+func takeTurn(t *testing.T) {
+	t.Parallel()
+	turns <- struct{}{}
+	t.Cleanup(func() { <-turns })
+}
+
 // node is a real member in this process, with what its handlers have heard since it last started.
 type node struct {
 	*Cluster

@@ -28,7 +28,7 @@ const (
 
 // belong runs for the node's whole life, and has nothing to do while it is a voter with a leader.
 func (c *Cluster) belong() {
-	if slices.Equal(c.voters(), []string{c.id}) && c.clusterID() != "" {
+	if c.alone() && c.clusterID() != "" {
 		c.hasten() // Nobody else could be leading.
 	}
 	var since time.Time

@@ -40,25 +40,35 @@ func (c *Cluster) reignOf(term uint64) *reign {
 			}
 			return old
 		}
-		r := &reign{c: c, term: term, followers: map[string]*follower{}}
-		r.ctx, r.cancel = context.WithCancel(c.ctx)
-		if !c.reign.CompareAndSwap(old, r) {
-			r.cancel()
-			continue
+		if r := c.succeed(old, term); r != nil {
+			return r
 		}
-		if old != nil {
-			old.cancel()
-		}
-		c.stir()
-		go c.openReign(r)
-		return r
 	}
+}
+
+// succeed begins a reign in place of old, or returns nil if another has taken that place.
+func (c *Cluster) succeed(old *reign, term uint64) *reign {
+	r := &reign{c: c, term: term, followers: map[string]*follower{}}
+	r.ctx, r.cancel = context.WithCancel(c.ctx)
+	if !c.reign.CompareAndSwap(old, r) {
+		r.cancel()
+		return nil
+	}
+	if old != nil {
+		old.cancel()
+	}
+	c.stir()
+	go c.openReign(r)
+	return r
 }
 
 func (c *Cluster) openReign(r *reign) {
 	cluster := c.clusterID()
-	if c.commit(r.ctx, r, raftstore.Entry{Cluster: cluster}) != nil {
-		return
+	// A sole voter stays the leader through an overdue commit, so it must try again.
+	for c.commit(r.ctx, r, raftstore.Entry{Cluster: cluster}) != nil {
+		if !pause(r.ctx, beat, nil) {
+			return
+		}
 	}
 	go c.on.Lead(r.ctx, cluster, r.term)
 	r.open.Store(true)
@@ -69,7 +79,10 @@ func (c *Cluster) openReign(r *reign) {
 func (c *Cluster) trackLeadership() {
 	// The term is read on both sides of the state, so that the two belong together.
 	if term := c.raft.CurrentTerm(); c.raft.State() == raft.Leader && c.raft.CurrentTerm() == term && c.clusterID() != "" {
-		c.reignOf(term)
+		// A leader that withdrew while it removed the last other voter has nobody to end its term.
+		if r := c.reignOf(term); r != nil && r.ctx.Err() != nil && c.alone() && !c.faulty.Load() {
+			c.succeed(r, term)
+		}
 	}
 	if r := c.reign.Load(); r != nil && !c.leads(r) {
 		r.cancel()
@@ -182,7 +195,7 @@ func (c *Cluster) abdicate(r *reign, limit time.Duration) {
 	if r.ctx.Err() != nil {
 		return
 	}
-	if len(c.voters()) == 1 {
+	if c.alone() {
 		c.log.Warn("a commit is overdue, and no other node can take over: check the disk", "waited", limit)
 		return
 	}

@@ -27,7 +27,7 @@ func (n *node) hang() (release func()) {
 }
 
 func TestCommitIsACompareAndSwapWithinOneTerm(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	leader, term, ctx := nodes[0], nodes[0].leadership(), t.Context()
 	u := creation("a")
@@ -52,7 +52,7 @@ func TestCommitIsACompareAndSwapWithinOneTerm(t *testing.T) {
 }
 
 func TestConcurrentCommitsShareWrites(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	n := startNodes(t, 1)[0]
 	var writes atomic.Int32
 	n.locked(func() {
@@ -72,7 +72,7 @@ func groupNames(n int) (names []string) {
 }
 
 func TestAnIdleClusterStaysCurrentAndWritesNothing(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	for _, n := range nodes {
 		must(t, n.Sync(t.Context()))
@@ -93,7 +93,7 @@ func TestAnIdleClusterStaysCurrentAndWritesNothing(t *testing.T) {
 }
 
 func TestALeaderWithoutAMajorityProvesNothing(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	leader, term := nodes[0], nodes[0].leadership()
 	nodes[1].kill()
@@ -118,7 +118,7 @@ func TestALeaderWithoutAMajorityProvesNothing(t *testing.T) {
 }
 
 func TestAFollowerThatIsBehindIsNotCurrent(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	behind := nodes[2]
 	release := behind.hang()
@@ -136,7 +136,7 @@ func TestAFollowerThatIsBehindIsNotCurrent(t *testing.T) {
 }
 
 func TestLeadComesAfterAllEarlierTermsAreApplied(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	names := groupNames(50)
 	must(t, errors.Join(each(names, func(name string) error { return nodes[0].Commit(t.Context(), nodes[0].leadership(), creation(name)) })...))
@@ -149,7 +149,7 @@ func TestLeadComesAfterAllEarlierTermsAreApplied(t *testing.T) {
 
 // Each failure that Raft hears of doubles its wait before the next attempt.
 func TestAnAbsentFollowerCausesNoBackOff(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	leader, absent := nodes[0], nodes[2]
 	absent.kill()
@@ -172,7 +172,7 @@ func TestAnAbsentFollowerCausesNoBackOff(t *testing.T) {
 }
 
 func TestAFollowerCatchesUpFromASnapshot(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	create(t, "gone", nodes...)
 	absent := nodes[2]
@@ -203,7 +203,7 @@ func TestAFollowerCatchesUpFromASnapshot(t *testing.T) {
 }
 
 func TestForward(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := newNodes(t, 3)
 	var stuck atomic.Int32
 	entered := make(chan *node, 1)
@@ -242,7 +242,7 @@ func TestForward(t *testing.T) {
 }
 
 func TestVerdictsReachThePeersAndEndWithTheirNode(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	down := failover.Verdict{Epoch: 7, Down: true}
 	sees := func(n *node, want failover.Verdict) {
@@ -270,7 +270,7 @@ func TestVerdictsReachThePeersAndEndWithTheirNode(t *testing.T) {
 }
 
 func TestASharedRoundBeginsAfterItsCaller(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	var s shared[int]
 	rounds, began, proceed := 0, make(chan struct{}, 2), make(chan struct{})
 	round := func() (int, error) { began <- struct{}{}; <-proceed; rounds++; return rounds, nil }

@@ -13,7 +13,7 @@ import (
 )
 
 func TestANewNodeVotesOnlyOnceItHasCaughtUp(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	first := startNodes(t, 1)[0]
 	create(t, "a", first)
 	slow := newNode(t, "n2", first.addr())
@@ -38,7 +38,7 @@ func TestANewNodeVotesOnlyOnceItHasCaughtUp(t *testing.T) {
 }
 
 func TestRemoveKeepsTheQuorum(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	leader, follower, dead := nodes[0], nodes[1], nodes[2]
 	ctx := t.Context()
@@ -72,7 +72,7 @@ func TestRemoveKeepsTheQuorum(t *testing.T) {
 }
 
 func TestASecondNodeCannotTakeARunningNodesName(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 2)
 	twin := newNode(t, nodes[1].config.Name, nodes[1].addr())
 	twin.start()
@@ -81,7 +81,7 @@ func TestASecondNodeCannotTakeARunningNodesName(t *testing.T) {
 }
 
 func TestTransferLeadership(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	ctx := t.Context()
 	wantError(t, nodes[1].TransferLeadership(ctx, "n9"), api.CodeNotFound, "no node")
@@ -100,7 +100,7 @@ func TestTransferLeadership(t *testing.T) {
 }
 
 func TestCloseHandsLeadershipOver(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	must(t, nodes[0].Close())
 	if !slices.ContainsFunc(nodes[1:], func(n *node) bool { return n.Status().Leader == n.config.Name }) {
@@ -109,7 +109,7 @@ func TestCloseHandsLeadershipOver(t *testing.T) {
 }
 
 func TestTheSecretRotatesInThreeRollingRestarts(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := startNodes(t, 3)
 	old := nodes[0].config.Secret
 	for _, secret := range []string{old + "\nnew\n", "new\r\n" + old, "new"} {
@@ -128,7 +128,7 @@ func TestTheSecretRotatesInThreeRollingRestarts(t *testing.T) {
 }
 
 func TestGossipHealsAfterItHasGivenUpOnANode(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	nodes := newNodes(t, 2)
 	for _, n := range nodes {
 		n.config.Join = nodes[0].config.Join[:1]
@@ -149,7 +149,7 @@ func TestGossipHealsAfterItHasGivenUpOnANode(t *testing.T) {
 }
 
 func TestAFailedStartSaysWhyAndHoldsNothing(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	n := newNode(t, "n1")
 	refused := func(text string) { t.Helper(); must(t, contains(fmt.Sprint(n.tryStart()), text)) }
 

@@ -3,6 +3,7 @@ package cluster
 import (
 	"errors"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -22,13 +23,51 @@ type transport struct {
 	c *Cluster
 	// ready is closed once c is whole. Raft starts to use the transport before that.
 	ready chan struct{}
+	inbox chan raft.RPC
 }
 
 func newTransport(c *Cluster, log hclog.Logger) *transport {
-	return &transport{c: c, ready: make(chan struct{}), NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+	network := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: streams{c}, Logger: log, MaxPool: pooled, Timeout: c.commitLimit(), MsgpackUseNewTimeFormat: true,
 		MaxRPCsInFlight: 1, // No pipeline: a stalled one leaves a follower with heartbeats and no entries.
-	})}
+	})
+	return &transport{NetworkTransport: network, c: c, ready: make(chan struct{}), inbox: make(chan raft.RPC)}
+}
+
+func (t *transport) Consumer() <-chan raft.RPC { return t.inbox }
+
+// receive hands Raft the requests that come in. Heartbeats do not pass through here.
+func (t *transport) receive() {
+	for {
+		var rpc raft.RPC
+		select {
+		case rpc = <-t.NetworkTransport.Consumer():
+		case <-t.c.ctx.Done():
+			return
+		}
+		switch req := rpc.Command.(type) {
+		case *raft.RequestPreVoteRequest:
+			t.sponsor(&req.RPCHeader)
+		case *raft.RequestVoteRequest:
+			t.sponsor(&req.RPCHeader)
+		}
+		select {
+		case t.inbox <- rpc:
+		case <-t.c.ctx.Done():
+			return
+		}
+	}
+}
+
+// sponsor gets a hearing for a candidate that became a voter while this node was away. The library turns
+// down any that this node's own log does not list, which leaves a live majority with no leader when only
+// the newcomer has the whole log. Raft's safety does not rest on that check, and the check alone reads ID:
+// the vote is recorded for Addr.
+func (t *transport) sponsor(candidate *raft.RPCHeader) {
+	id, voters := string(candidate.ID), t.c.voters()
+	if len(voters) > 0 && !slices.Contains(voters, id) && !t.c.store.Retired(id) {
+		candidate.ID = []byte(voters[0])
+	}
 }
 
 func (t *transport) usable() bool {

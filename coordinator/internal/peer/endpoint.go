@@ -34,6 +34,8 @@ type Config struct {
 	Secret string
 	// Self returns this node as it is now.
 	Self func() Node
+	// Leading, if set, reports whether this node leads its cluster.
+	Leading func() bool
 	// Met hears each greeting from a holder of the secret before it is judged, and may change Self.
 	Met func(Greeting)
 	// Serve answers a call. ctx ends when the caller hangs up.

@@ -54,12 +54,13 @@ const (
 	calls  Kind = "calls"
 )
 
-// Greeting is the first message in each direction. Only the dialler's has a Kind and a To.
+// Greeting is the first message in each direction. Only the dialler's has a Kind, a To and Leading.
 type Greeting struct {
 	Protocol int    `json:"protocol"`
 	From     Node   `json:"from"`
 	Kind     Kind   `json:"kind,omitempty"`
 	To       string `json:"to,omitempty"`
+	Leading  bool   `json:"leading,omitempty"`
 }
 
 // refusal returns why self will not talk to other on the connection that dial asked for. Both ends
@@ -107,7 +108,7 @@ func (e *Endpoint) Dial(ctx context.Context, to Target, kind Kind) (net.Conn, er
 }
 
 func (e *Endpoint) greet(c *conn, to Target, kind Kind) error {
-	mine := Greeting{Protocol: protocol, From: e.cfg.Self(), Kind: kind, To: to.ID}
+	mine := Greeting{Protocol: protocol, From: e.cfg.Self(), Kind: kind, To: to.ID, Leading: e.cfg.Leading != nil && e.cfg.Leading()}
 	var theirs Greeting
 	err := writeGreeting(c, mine)
 	if err == nil {
