@@ -70,6 +70,10 @@ func TestCLIManagesAGroup(t *testing.T) {
 		t.Errorf("the password is shown: %s", r)
 	}
 
+	cliSays(t, c.CLI("group", "set", name, "--quorum", "2"), 0, "critical quorum-too-high")
+	cliSays(t, c.CLI("status", "--check"), 1, "quorum-too-high")
+	c.MustCLI("group", "set", name, "--quorum", "0")
+
 	cliSays(t, c.CLI("instance", "drain", name, drained), 0, "Drained")
 	cliSays(t, c.CLI("replicas", name, "--all"), 0, drained+`[^\n]*no: drained`)
 	if plan := cliJSON[api.Failover](t, c.CLI("failover", name, "--dry-run", "--json")); plan.To != next || g.Master.IsMaster() != nil {
@@ -89,22 +93,6 @@ func TestCLIManagesAGroup(t *testing.T) {
 	cliSays(t, c.CLI("group", "list"), 0, name+`[^\n]*paused +`+next)
 	cliSays(t, c.CLI("group", "remove", name), 0, "Removed")
 	cliSays(t, c.CLI("group", "list", "--json"), 0, `"groups": \[\]`)
-}
-
-func TestCLIFindsProblems(t *testing.T) {
-	t.Parallel()
-	g := lab.StartGroup(t, 1, lab.Config("replica-read-only no"))
-	c := lab.StartCluster(t, 1)
-	g.Master.Fill(50)
-	c.AddGroup("g", g, api.SettingsPatch{})
-	cliSays(t, c.CLI("verify", "g"), 0, "Compared 50 keys.*no differences")
-	g.Replicas[0].Do("SET", "stray\x1b[2J", "1")
-	report := cliJSON[api.VerifyReport](t, cliSays(t, c.CLI("verify", "g", "--json"), 1, ""))
-	if d := report.Differences; len(d) != 1 || d[0].Kind != "extra" || d[0].Key != `stray\x1b[2J` {
-		t.Errorf("got the differences %+v", d)
-	}
-	cliSays(t, c.CLI("doctor"), 1, "writable-replica.*fix: ")
-	cliSays(t, lab.Run(t, nil, "doctor", "--redis", g.Replicas[0].Addr), 1, "writable-replica")
 }
 
 func TestCLIForcesABlockedFailover(t *testing.T) {

@@ -43,7 +43,7 @@ func TestDemoTellsItsStoryWithValkeyAlone(t *testing.T) {
 		t.Fatal(err)
 	}
 	r := cliSays(t, lab.Run(t, env, "demo", "--once", "--json"), 0,
-		`Live page: http://127.0.0.1:\d+/.*kill -9.* +park .* +promote .* +announce .*Lost writes: \d+ of [\d,]+ acknowledged.*was a replica within`)
+		`Live page: http://127.0.0.1:\d+/.*kill -9.* +park .* +promote .* +announce .*Lost writes: \d+ of [\d,]+ acknowledged.*made it a replica within`)
 	result := cliJSON[struct {
 		Acknowledged, Lost int
 		Failover           struct{ From, To string }

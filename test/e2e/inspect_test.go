@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
 	"os/exec"
 	"slices"
@@ -13,12 +12,9 @@ import (
 )
 
 // reportOf decodes what a command printed with --json, after checking its exit status.
-func reportOf[Report any](t *testing.T, result lab.Result, code int) (report Report) {
+func reportOf[Report any](t *testing.T, result lab.Result, code int) Report {
 	t.Helper()
-	if err := json.Unmarshal([]byte(result.Stdout), &report); err != nil || result.Code != code {
-		t.Fatalf("want JSON and exit status %d, got %v from %s", code, err, result)
-	}
-	return report
+	return cliJSON[Report](t, cliSays(t, result, code, ""))
 }
 
 func TestDoctorThroughTheBinary(t *testing.T) {
@@ -53,6 +49,8 @@ func TestDoctorOnAnUnwatchedClusterNode(t *testing.T) {
 			t.Errorf("no finding says %q: %+v", text, report)
 		}
 	}
+	r.Kill()
+	cliSays(t, lab.Run(t, nil, "doctor", "--redis", r.Addr), 1, `^regent: cannot audit [^\n]*refused[^\n]*\n$`)
 }
 
 func TestVerifyThroughTheBinary(t *testing.T) {

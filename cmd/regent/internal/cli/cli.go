@@ -56,7 +56,11 @@ func Run(ctx context.Context, p Process) int {
 	root.SetArgs(append([]string{}, p.Args...))
 	root.SetOut(a.out)
 	root.SetErr(a.diag)
-	root.SetUsageTemplate(strings.ReplaceAll(root.UsageTemplate(), ".FlagUsages ", fmt.Sprintf(".FlagUsagesWrapped %d ", a.out.Columns())))
+	root.SetUsageTemplate(strings.NewReplacer(
+		".FlagUsages ", fmt.Sprintf(".FlagUsagesWrapped %d ", a.out.Columns()),
+		// A family runs only in order to refuse.
+		"if .Runnable", "if not .HasSubCommands",
+	).Replace(root.UsageTemplate()))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil && a.out.Err() != nil {
 		err = fmt.Errorf("cannot write the output: %w", a.out.Err())
@@ -83,6 +87,9 @@ func (a *app) fail(cmd *cobra.Command, err error) int {
 		failure.Message = "interrupted"
 	case failure.Code == api.CodeUnreachable:
 		failure.Message += "; check that `regent serve` is running, and give its HTTP address with --addr or REGENT_ADDR"
+	case failure.Code == api.CodeUnavailable && cmd.Flags().Lookup("stale") != nil:
+		// The node words its advice for HTTP.
+		failure.Message = strings.ReplaceAll(failure.Message, "?stale=true", "--stale")
 	}
 	if a.json {
 		a.out.JSON(map[string]any{"error": failure})
@@ -144,6 +151,7 @@ Exit status: 0 done, 1 failed or found a problem, 2 wrong usage.`,
 	}
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON")
 	root.SetFlagErrorFunc(flagError)
+	root.SetHelpCommand(helpCommand())
 	root.SetVersionTemplate("regent {{.Version}}\n")
 	for _, section := range []struct {
 		title    string

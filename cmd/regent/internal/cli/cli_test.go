@@ -99,6 +99,16 @@ func TestWrongUsage(t *testing.T) {
 		"verify g --sample -1":                 `negative`,
 		"status --addr ftp://h":                `not a node's address`,
 		"cluster recover --data-dir somewhere": `add --yes`,
+		"pause g":                              `did you mean "group pause"`,
+		"remove g":                             `did you mean "cluster remove" or "group remove"`,
+		"help statsu":                          `did you mean "status"`,
+		"help group lst":                       `did you mean "list"`,
+		"--jsno status":                        `did you mean "--json"`,
+		"group --addr x":                       `name a command first`,
+		"status --timeout 5":                   `--timeout cannot be "5"; give a number with a unit`,
+		"status --timeout -1s":                 `must be positive`,
+		"events -n x":                          `--limit cannot be "x"; give a whole number`,
+		"group set g --fast-failover false":    `equals sign`,
 		"config convert":                       `FILE is missing`,
 	} {
 		if stdout := run(t, "", line, exitUsage, want+".*--help"); stdout != "" {
@@ -158,6 +168,11 @@ func TestProblemsSetTheStatus(t *testing.T) {
 		{"status", `{"leader": "n1", "groups": [{"state": "down"}]}`, exitDone, "down"},
 		{"status --check", `{"leader": "n1", "groups": [{"state": "down"}]}`, exitFailed, "down"},
 		{"status --check", `{"leader": "n1", "groups": [{"state": "healthy"}]}`, exitDone, "healthy"},
+		{"status --check", `{"leader": "n1", "groups": [{"state": "healthy", "diagnoses": [{"name": "paused", "severity": "note"}]}]}`, exitDone, "paused"},
+		{"status --check", `{"leader": "n1", "groups": [{"state": "healthy", "diagnoses": [{"name": "quorum-too-high", "severity": "critical"}]}]}`, exitFailed, "quorum-too-high"},
+		{"master g", `{"error": {"code": "unavailable", "message": "add ?stale=true"}}`, exitFailed, "add --stale"},
+		{"replicas g --all", `{"replicas": [{"addr": "h:1", "state": "down", "unreadable": "down"}]}`, exitDone, "h:1 +down +- +no: down"},
+		{"events", "data: {\"type\": \"-node\"}\n\ndata: {\"type\": \"+sdown\", \"payload\": \"sentinel a\"}\n\n", exitDone, `^[^\n]*-node\n$`},
 	} {
 		run(t, "", script(t, c.answer).env+" "+c.line, c.status, c.want)
 	}
@@ -216,13 +231,44 @@ func TestConfigCommands(t *testing.T) {
 	if err := os.WriteFile(source, []byte("requirepass hunter2\npidfile x\nsentinel monitor g 127.0.0.1 1 1\nsentinel auth-pass g hunter2\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	run(t, "", "config check "+source, exitDone, `admin-token +\(set\) +\S+sentinel.conf:1.*note: \S+:2: .pidfile. has no effect.*valid: 1 group`)
+	run(t, "", "config check "+source, exitDone, `admin-token +\(set\) +\S+sentinel.conf:1.*group g: .*down-after +30s.*password +\(set\) +\S+:4.*note: \S+:2: .pidfile. has no effect.*valid: 1 group`)
 	run(t, "", "config convert "+source+" -o "+converted, exitDone, "pidfile. has no effect")
 	run(t, "", "config convert "+source+" -o "+source, exitFailed, "is not overwritten")
 	run(t, "", "config check --json --config "+converted, exitDone, `"name": "g"`)
 	run(t, "", "config check --bind 192.0.2.1", exitFailed, "secret")
 	run(t, "", "config check --bind 192.0.2.1 --secret-file /absent", exitFailed, "cannot read /absent")
 	run(t, "", "config check --bind 192.0.2.1 --secret-file /absent --skip-files", exitDone, "valid")
+}
+
+func TestMovingThePortOfASentinelConfNamesThePeerPort(t *testing.T) {
+	check := "config check " + lab.Replace(t, filepath.Join(t.TempDir(), "sentinel.conf"),
+		"sentinel monitor g 127.0.0.1 1 2\nsentinel known-sentinel g 127.0.0.2 26379 id\n")
+	run(t, "", check+" --port 26479", exitDone, "give --peer-port 28379")
+	for _, flags := range []string{"", " --port 26479 --peer-port 28379", " --port 26479 --join 127.0.0.2"} {
+		if out := run(t, "", check+flags, exitDone, "valid"); strings.Contains(out, "give --peer-port") {
+			t.Errorf("with%s: %s", flags, out)
+		}
+	}
+}
+
+// Flags are folded to the terminal's width, and the rest is not.
+func TestHelpFitsEightyColumns(t *testing.T) {
+	var visit func(*cobra.Command)
+	visit = func(cmd *cobra.Command) {
+		help := run(t, "", strings.Replace(cmd.CommandPath(), "regent", "help", 1), exitDone, "Usage:\n  "+cmd.CommandPath())
+		prose, _, _ := strings.Cut(help, "Flags:")
+		for line := range strings.SplitSeq(prose, "\n") {
+			if len(line) > 80 {
+				t.Errorf("%s: %s", cmd.CommandPath(), line)
+			}
+		}
+		for _, sub := range cmd.Commands() {
+			if cmd.Name() != "completion" {
+				visit(sub)
+			}
+		}
+	}
+	visit(new(app).rootCommand())
 }
 
 func TestVersionAndCompletion(t *testing.T) {

@@ -28,7 +28,7 @@ func (a *app) clusterCommand() *cobra.Command {
 		}
 		return err
 	})
-	remove := a.remoteCommand("remove NODE", "Take a node out of the cluster, unless that would break the quorum", func(ctx context.Context, c *api.Client, args []string) error {
+	remove := a.remoteCommand("remove NODE", "Take a node out, unless that would break the quorum", func(ctx context.Context, c *api.Client, args []string) error {
 		err := c.RemoveNode(ctx, args[0])
 		if err == nil {
 			a.show(map[string]string{"removed": args[0]}, func() { a.out.Linef("Removed %s from the cluster.", args[0]) })
@@ -46,7 +46,7 @@ func (a *app) clusterCommand() *cobra.Command {
 }
 
 func (a *app) backupCommand() *cobra.Command {
-	return a.remoteCommand("backup FILE", "Save the groups and their settings to a file, or with - to standard output", func(ctx context.Context, c *api.Client, args []string) error {
+	return a.remoteCommand("backup FILE", "Save the groups and their settings; - writes standard output", func(ctx context.Context, c *api.Client, args []string) error {
 		path := args[0]
 		if path == "-" && a.out.Columns() > 0 {
 			return usagef("a backup holds passwords, and is not written to a terminal; name a file or redirect the output")
@@ -124,7 +124,7 @@ func (a *app) showRevived(verb string, groups []string, next string) {
 func (a *app) recoverCommand() *cobra.Command {
 	var dataDir string
 	var confirmed bool
-	cmd := command("recover", "Make a stopped survivor a cluster of one, after the majority is lost for good", func(*cobra.Command, []string) error {
+	cmd := command("recover", "Make a stopped survivor a cluster of one, the majority being lost", func(*cobra.Command, []string) error {
 		if dataDir = cmp.Or(dataDir, a.getenv("REGENT_DATA_DIR")); dataDir == "" {
 			return usagef("--data-dir is missing; give the data directory of the stopped survivor")
 		}
@@ -137,9 +137,10 @@ func (a *app) recoverCommand() *cobra.Command {
 		}
 		return err
 	})
-	cmd.Long = `Make one stopped node a cluster of its own, with the groups that it knows, paused. This works
-offline, on its data directory. Use it only when a majority of the nodes is gone for good:
-if they return with their data, two clusters manage the same servers.`
+	cmd.Long = `Make one stopped node a cluster of its own, with the groups that it knows,
+paused. This works offline, on its data directory. Use it only when a majority
+of the nodes is gone for good: if they return with their data, two clusters
+manage the same servers.`
 	cmd.Flags().StringVar(&dataDir, "data-dir", "", "the survivor's data `DIR` (or REGENT_DATA_DIR)")
 	cmd.Flags().BoolVar(&confirmed, "yes", false, "confirm that the other nodes are gone for good")
 	return cmd

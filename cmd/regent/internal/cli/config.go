@@ -31,14 +31,15 @@ func takeFileArgument(cmd *cobra.Command, args []string) error {
 
 // checkedGroup is what `config check` says of a group. It leaves out all that may be secret.
 type checkedGroup struct {
-	Name   string   `json:"name"`
-	Addrs  []string `json:"addrs"`
-	Paused bool     `json:"paused"`
+	Name     string         `json:"name"`
+	Addrs    []string       `json:"addrs"`
+	Paused   bool           `json:"paused"`
+	Settings []config.Value `json:"settings"`
 }
 
 func (a *app) checkCommand() *cobra.Command {
 	var skipFiles bool
-	cmd := command("check [FILE]", "Show the settings that serve would use, and find mistakes in them", func(cmd *cobra.Command, args []string) error {
+	cmd := command("check [FILE]", "Show the settings that serve would use, and find mistakes", func(cmd *cobra.Command, args []string) error {
 		if err := takeFileArgument(cmd, args); err != nil {
 			return err
 		}
@@ -57,26 +58,32 @@ func (a *app) checkCommand() *cobra.Command {
 		groups := []checkedGroup{}
 		for _, name := range slices.Sorted(maps.Keys(node.Groups)) {
 			g := node.Groups[name]
-			groups = append(groups, checkedGroup{name, append([]string{g.Addr}, g.Members...), g.Paused})
+			groups = append(groups, checkedGroup{name, append([]string{g.Addr}, g.Members...), g.Paused, node.GroupValues(name)})
 		}
 		a.show(map[string]any{"settings": node.Values(), "groups": groups, "hooks": len(node.Hooks), "notes": orEmpty(node.Notes)}, func() {
-			rows := [][]display.Text{a.out.Header("SETTING", "VALUE", "FROM")}
-			for _, v := range node.Values() {
-				rows = append(rows, []display.Text{display.Safe(v.Key), display.Safe(v.Value), a.out.Paint(display.Dim, v.From)})
-			}
-			a.out.Table("", rows)
+			a.out.Table("", append([][]display.Text{a.out.Header("SETTING", "VALUE", "FROM")}, a.valueRows(node.Values())...))
 			for _, g := range groups {
-				a.out.Linef("group %s: %s%s", g.Name, strings.Join(g.Addrs, ", "), map[bool]string{true: " (paused)"}[g.Paused])
+				a.out.Blank()
+				a.out.Linef("group %s: %s%s", a.out.Paint(display.Bold, g.Name), strings.Join(g.Addrs, ", "), map[bool]string{true: " (paused)"}[g.Paused])
+				a.out.Table("  ", a.valueRows(g.Settings))
 			}
+			a.out.Blank()
 			showNotes(a.out, node.Notes)
 			a.out.Linef("%s %s, %s.", a.out.Paint(display.Good, "The settings are valid:"), display.Count(len(groups), "group"), display.Count(len(node.Hooks), "hook"))
 		})
 		return nil
 	})
-	cmd.Long = "Read the same flags, variables and file as serve, and show the result. Nothing is started."
+	cmd.Long = "Read the same flags, variables and file as serve, and show the result.\nNothing is started."
 	config.AddNodeFlags(cmd.Flags())
 	cmd.Flags().BoolVar(&skipFiles, "skip-files", false, "do not open the secrets, certificates and scripts that are named, as for another machine")
 	return cmd
+}
+
+func (a *app) valueRows(values []config.Value) (rows [][]display.Text) {
+	for _, v := range values {
+		rows = append(rows, []display.Text{display.Safe(v.Key), display.Safe(v.Value), a.out.Paint(display.Dim, v.From)})
+	}
+	return rows
 }
 
 func showNotes(s *display.Screen, notes []config.Note) {
@@ -117,7 +124,7 @@ func (a *app) convertCommand() *cobra.Command {
 		}
 		return nil
 	})
-	cmd.Long = "Print a sentinel.conf as a regent.yaml. Each directive that has no effect in Regent is reported."
+	cmd.Long = "Print a sentinel.conf as a regent.yaml.\nEach directive that has no effect in Regent is reported."
 	cmd.Flags().StringVar(&source, "config", "", "the sentinel.conf, in place of `FILE`")
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to this new `FILE`, readable only by its owner")
 	return cmd

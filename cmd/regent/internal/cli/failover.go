@@ -50,14 +50,15 @@ func (a *app) failoverCommand() (cmd *cobra.Command) {
 	})
 	cmd.Long = `Make a replica the master, and show each step as it happens.
 
-If the master is up, this is a switchover: writes pause for a moment and none is lost.
-If it is down, Regent promotes a replica only when that is safe, and otherwise says what
-it waits for. --force goes ahead regardless, and --dry-run --force says what that loses.`
+If the master is up, this is a switchover: writes pause for a moment and none
+is lost. If it is down, Regent promotes a replica only when that is safe, and
+otherwise says what it waits for. --force goes ahead regardless, and
+--dry-run --force says what that loses.`
 	cmd.Example = "  regent failover cache --dry-run\n  regent failover cache --to 127.0.0.1:6380"
 	cmd.Flags().StringVar(&req.To, "to", "", "the replica to promote, as `HOST:PORT` (default: the best)")
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "say what would happen, and change nothing")
 	cmd.Flags().BoolVar(&req.Force, "force", false, "accept the loss that a dry run states")
-	cmd.Flags().DurationVar(&wait, "wait", defaultWait, "how long to follow it; if given, a blocked one is followed too")
+	cmd.Flags().DurationVar(&wait, "wait", defaultWait, "follow it for this `DURATION`; if given, even while it is blocked")
 	return cmd
 }
 

@@ -100,13 +100,16 @@ func (a *app) groupAddCommand() (cmd *cobra.Command) {
 			} else {
 				a.out.Linef("%s is already watched, with the master %s. Nothing changed.", g.Name, g.Master)
 			}
+			a.out.Diagnoses(g)
 		})
 		return nil
 	})
-	cmd.Long = `Watch a master and its replicas, given any one of them. Repeating it changes nothing.
+	cmd.Long = `Watch a master and its replicas, given any one of them. Repeating it changes
+nothing.
 
-The Redis password comes from --password-file, which each node reads for itself, or from
---password-stdin or REGENT_REDIS_PASSWORD, which store it in the cluster.`
+The Redis password comes from --password-file, which each node reads for
+itself, or from --password-stdin or REGENT_REDIS_PASSWORD, which store it in
+the cluster.`
 	cmd.Example = "  regent group add cache 127.0.0.1:6379 --down-after 1s --min-acks 1"
 	cmd.ValidArgsFunction = cobra.NoFileCompletions
 	cmd.Flags().BoolVar(&spec.Paused, "paused", false, "only watch and report until the group is resumed")
@@ -148,6 +151,7 @@ func (a *app) showSettings(g api.Group) {
 	a.show(g, func() {
 		a.out.Linef("Settings of %s:", g.Name)
 		a.out.Settings(g)
+		a.out.Diagnoses(g)
 	})
 }
 
@@ -192,7 +196,12 @@ func (a *app) groupStateCommand(verb, short string, change func(*api.Client, con
 	return a.remoteCommand(verb+" GROUP", short, func(ctx context.Context, c *api.Client, args []string) error {
 		g, err := change(c, ctx, args[0])
 		if err == nil {
-			a.show(g, func() { a.out.Sayf(done, g.Name) })
+			a.show(g, func() {
+				a.out.Sayf(done, g.Name)
+				if !g.Paused {
+					a.out.Diagnoses(g)
+				}
+			})
 		}
 		return err
 	})
@@ -214,7 +223,7 @@ func (a *app) instanceCommand() *cobra.Command {
 	}
 	return family("instance", "Forget, adopt, drain or undrain one Redis server",
 		verb("forget", "Take a server that is gone off the group's record", "Forgot %s. It no longer counts as a member of %s."),
-		verb("adopt", "Let a quarantined server be overwritten, and become a replica", "Adopted %s. Its data will be replaced by that of %s."),
+		verb("adopt", "Let a quarantined server be overwritten, and become a replica", "Adopted %s. If it was quarantined, its data will be replaced by that of %s."),
 		verb("drain", "Keep a replica from being read from or promoted", "Drained %s. It still replicates %s, and is neither read from nor promoted."),
 		verb("undrain", "Put a drained replica back in service", "Undrained %s. It serves %s again once it has caught up."),
 	)

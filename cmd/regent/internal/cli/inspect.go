@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
 	"regent/cmd/regent/internal/config"
@@ -34,6 +35,8 @@ func (a *app) doctorCommand() (cmd *cobra.Command) {
 		if err != nil {
 			return none, err
 		}
+		// go-redis would report each failed dial ahead of the audit's own message.
+		logging.Disable()
 		return coordinator.AuditRedis(ctx, addr, access)
 	}
 	cmd = a.remoteCommand("doctor [GROUP]", "Audit the configuration for what will hurt on a bad day", func(ctx context.Context, c *api.Client, args []string) error {
@@ -48,11 +51,12 @@ func (a *app) doctorCommand() (cmd *cobra.Command) {
 		}
 		return nil
 	})
-	cmd.Long = `Audit one group or all of them. It only reads. Each finding says what will go wrong, and
-gives the command that fixes it. The exit status is 1 on a warning or worse.
+	cmd.Long = `Audit one group or all of them. It only reads. Each finding says what will go
+wrong, and gives the command that fixes it. The exit status is 1 on a warning
+or worse.
 
---redis audits a server that Regent does not watch, and needs no cluster. Its password
-comes from REGENT_REDIS_PASSWORD, --password-stdin or --password-file.`
+--redis audits a server that Regent does not watch, and needs no cluster. Its
+password comes from REGENT_REDIS_PASSWORD, --password-stdin or --password-file.`
 	cmd.Flags().StringVar(&server, "redis", "", "audit the server at `HOST:PORT` from this machine")
 	config.AddAccessFlags(cmd.Flags())
 	secrets.addTo(cmd)
@@ -82,11 +86,12 @@ func (a *app) verifyCommand() (cmd *cobra.Command) {
 		}
 		return nil
 	})
-	cmd.Long = `Compare keys, types, values and expiry times in every database. It only reads, and is safe
-under live writes. The exit status is 1 on a difference, or if a replica could not be compared.`
+	cmd.Long = `Compare keys, types, values and expiry times in every database. It only reads,
+and is safe under live writes. The exit status is 1 on a difference, or if a
+replica could not be compared.`
 	cmd.Flags().Int64Var(&req.Sample, "sample", 0, "compare at most `N` keys in each database")
 	cmd.Flags().StringVar(&req.Match, "match", "", "compare only the keys that fit this `GLOB`")
-	cmd.Flags().IntVar(&req.Rate, "rate", 0, "compare at most `N` keys a second, or 0 for no limit (default: the node's limit)")
-	cmd.Flags().DurationVar((*time.Duration)(&req.TTLTolerance), "ttl-tolerance", 0, "how far expiry times may differ (default: the node's tolerance)")
+	cmd.Flags().IntVar(&req.Rate, "rate", 0, "compare at most `N` keys a second, or 0 for no limit (default 10000)")
+	cmd.Flags().DurationVar((*time.Duration)(&req.TTLTolerance), "ttl-tolerance", 0, "let expiry times differ by this `DURATION` (default 2s)")
 	return cmd
 }

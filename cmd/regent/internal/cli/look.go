@@ -41,13 +41,18 @@ func (a *app) statusCommand() *cobra.Command {
 		})
 		if check && (cluster.Leader == "" ||
 			slices.ContainsFunc(cluster.Nodes, func(n api.Node) bool { return !n.Alive }) ||
-			slices.ContainsFunc(groups, func(g api.Group) bool { return g.State != api.StateHealthy })) {
+			slices.ContainsFunc(groups, troubled)) {
 			return errReported
 		}
 		return nil
 	})
-	cmd.Flags().BoolVar(&check, "check", false, "exit 1 unless there is a leader, every node is alive and every group is healthy")
+	cmd.Flags().BoolVar(&check, "check", false, "exit 1 if the leader or a node is missing, or a group is not healthy or has a warning")
 	return cmd
+}
+
+// troubled also holds for a group that serves well today and could not fail over.
+func troubled(g api.Group) bool {
+	return g.State != api.StateHealthy || slices.ContainsFunc(g.Diagnoses, func(d api.Diagnosis) bool { return d.Severity != api.SeverityNote })
 }
 
 // groupsNamed returns one group, or all of them if the name is empty.
@@ -102,7 +107,7 @@ func (a *app) replicasCommand() *cobra.Command {
 		return nil
 	})
 	cmd.Flags().BoolVar(&query.All, "all", false, "include those that are not fit, with the reason")
-	cmd.Flags().DurationVar(&query.MaxLag, "max-lag", 0, "leave out those that lag by more")
+	cmd.Flags().DurationVar(&query.MaxLag, "max-lag", 0, "leave out those that lag by more than this `DURATION`")
 	cmd.Flags().BoolVar(&query.FallbackToMaster, "fallback-master", false, "give the master if no replica is fit")
 	return cmd
 }
@@ -114,9 +119,12 @@ func (a *app) eventsCommand() *cobra.Command {
 		ctx, stop := interruptible(ctx)
 		defer stop()
 		query := api.EventQuery{Group: optional(args)}
+		wanted := func(e api.Event) bool { return a.json || query.Group != "" || !display.Echo(e) }
 		var recent []api.Event
 		err := c.Events(ctx, query, func(e api.Event) error {
-			recent, query.After = append(recent, e), e.ID
+			if query.After = e.ID; wanted(e) {
+				recent = append(recent, e)
+			}
 			return nil
 		})
 		if err != nil {
@@ -135,12 +143,18 @@ func (a *app) eventsCommand() *cobra.Command {
 		}
 		// With no event yet, following from the very first id leaves no gap after the request above.
 		query.After, query.Follow, query.Contact = max(query.After, 1), true, a.reportContact()
-		if err := c.Events(ctx, query, a.showEvent); !errors.Is(err, context.Canceled) {
-			return err
+		err = c.Events(ctx, query, func(e api.Event) error {
+			if !wanted(e) {
+				return nil
+			}
+			return a.showEvent(e)
+		})
+		if errors.Is(err, context.Canceled) {
+			return nil
 		}
-		return nil
+		return err
 	})
-	cmd.Long = "Show the events that a node has seen since it started. With --json, each is one line."
+	cmd.Long = "Show the events that a node has seen since it started.\nWith --json, each is one line."
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on printing events as they happen, through the loss of a node")
 	cmd.Flags().UintVarP(&limit, "limit", "n", 100, "show the last `N` past events, or all at 0")
 	return cmd

@@ -44,12 +44,15 @@ func (a *app) remoteCommand(use, short string, run func(context.Context, *api.Cl
 	flags.StringVar(&a.remote.caFile, "ca-file", "", "`FILE` with the CA of nodes that serve https (or REGENT_CA_FILE)")
 	flags.StringVar(&a.remote.certFile, "cert-file", "", "`FILE` with a certificate to show to the nodes (or REGENT_CERT_FILE)")
 	flags.StringVar(&a.remote.keyFile, "key-file", "", "`FILE` with its key (or REGENT_KEY_FILE)")
-	flags.DurationVar(&a.remote.timeout, "timeout", 3*time.Second, "how long a node may be silent before the next is tried")
+	flags.DurationVar(&a.remote.timeout, "timeout", 3*time.Second, "try the next node after this `DURATION` of silence")
 	cmd.ValidArgsFunction = a.completeFromCluster(strings.Fields(use)[1:])
 	return cmd
 }
 
 func (a *app) client() (*api.Client, error) {
+	if a.remote.timeout <= 0 {
+		return nil, usagef("--timeout must be positive")
+	}
 	token, err := a.token()
 	if err != nil {
 		return nil, err

@@ -37,10 +37,11 @@ func (a *app) serveCommand() *cobra.Command {
 		}
 		return err
 	})
-	cmd.Long = `Run a node until SIGTERM or SIGINT, at which it hands leadership over and stops.
+	cmd.Long = `Run a node. On SIGTERM or SIGINT it hands leadership over and stops.
 
-Each flag is also a variable (--data-dir is REGENT_DATA_DIR) and a key of regent.yaml.
-Flags beat variables, which beat the file. Without a secret, a node stays on loopback.`
+Each flag is also a variable (--data-dir is REGENT_DATA_DIR) and a key of
+regent.yaml. Flags beat variables, which beat the file. Without a secret, a
+node stays on loopback.`
 	cmd.Example = `  regent serve
   regent serve --name n1 --bind 10.0.0.1 --data-dir /var/lib/regent \
       --join 10.0.0.1,10.0.0.2,10.0.0.3 --secret-file /etc/regent/secret

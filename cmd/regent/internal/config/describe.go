@@ -31,9 +31,18 @@ func (n *Node) Values() []Value {
 		"name": n.Name, "bind": n.Bind, "advertise": n.Advertise, "data-dir": n.DataDir, "join": strings.Join(n.Join, ","),
 		"port": strconv.Itoa(n.Port), "http-port": strconv.Itoa(n.HTTPPort), "peer-port": strconv.Itoa(n.PeerPort),
 	}
-	var values []Value
-	for _, s := range nodeSettings {
-		e := n.entries[s.key]
+	return values(nodeSettings, n.entries, derived)
+}
+
+// GroupValues lists the settings that the file gives or implies for a group.
+func (n *Node) GroupValues(name string) []Value {
+	return values(slices.Concat(patchSettings, accessSettings), n.groupEntries[name], nil)
+}
+
+func values[T any](settings []setting[T], entries section, derived map[string]string) []Value {
+	list := []Value{}
+	for _, s := range settings {
+		e := entries[s.key]
 		value := Value{s.key, cmp.Or(derived[s.key], e.value), cmp.Or(e.at.String(), "default")}
 		if value.Value == "" {
 			continue
@@ -41,9 +50,9 @@ func (n *Node) Values() []Value {
 		if s.kind == kindSecret {
 			value.Value = "(set)"
 		}
-		values = append(values, value)
+		list = append(list, value)
 	}
-	return values
+	return list
 }
 
 // CheckFiles returns an error for each file that the settings name and that this user cannot use.

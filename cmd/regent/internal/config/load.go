@@ -109,6 +109,7 @@ func readDocument(path string) (*document, error) {
 
 func (n *Node) takeGroups(doc *document) error {
 	n.Groups = make(map[string]api.GroupSpec, len(doc.groups))
+	n.groupEntries = make(map[string]section, len(doc.groups))
 	for _, g := range doc.groups {
 		// A node must be able to start while Redis is down.
 		group := spec{AllowUnreachable: true, Paused: n.paused}
@@ -128,7 +129,7 @@ func (n *Node) takeGroups(doc *document) error {
 		if group.TLS == nil && cmp.Or(group.TLSCAFile, group.TLSCertFile, group.TLSServerName) != nil {
 			return g.at.errorf("the group %q has TLS settings, but TLS is off; add tls: true", g.name)
 		}
-		n.Groups[g.name] = group
+		n.Groups[g.name], n.groupEntries[g.name] = group, g.settings
 	}
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"regent/coordinator"
@@ -241,7 +242,12 @@ func (n *Node) inherit(doc *document) error {
 	case n.Bind == "":
 		doc.notef(in.file, "Sentinel listened on every address, and Regent listens only on 127.0.0.1 until it has a cluster secret; %s", secretAdvice)
 	}
-	if join := n.entries["join"]; join.at.line != 0 && n.Expect == 0 {
+	join := n.entries["join"]
+	// The others work this node's peer port out of their own known-sentinel lines.
+	if port, err := parsePort(cmp.Or(doc.node["port"].value, strconv.Itoa(defaultPort))); err == nil && join.at.line != 0 && n.PeerPort != port+peerOffset {
+		doc.notef(join.at, "nodes that run their own sentinel.conf look for this one on port %d, and its peer port is %d; give --peer-port %[1]d, or --join on every node", port+peerOffset, n.PeerPort)
+	}
+	if join.at.line != 0 && n.Expect == 0 {
 		doc.notef(join.at, "a new cluster forms once Regent runs here and in place of each known-sentinel (%s); if some are gone for good, give --join", strings.Join(n.Join, ", "))
 	}
 	for _, g := range doc.groups {

@@ -25,6 +25,8 @@ type Node struct {
 	paused bool
 	// entries are those that won.
 	entries section
+	// groupEntries are the file's, by group.
+	groupEntries map[string]section
 }
 
 const (

@@ -15,7 +15,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
 
 	"regent/cmd/regent/internal/display"
 	"regent/coordinator/api"
@@ -80,7 +80,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	if s.sandbox, err = newSandbox(environ); err != nil {
 		return err
 	}
-	redis.SetLogger(quiet{})
+	// go-redis's own log would report the crash in the middle of the story.
+	logging.Disable()
 	s.writer = &writer{regent: s.client, firstAck: map[string]time.Time{}}
 
 	writing, stopWriting := context.WithCancel(ctx)
@@ -203,6 +204,11 @@ func (s *story) crash(ctx context.Context) error {
 	for _, step := range steps {
 		s.out.Step(killed, step)
 	}
+	s.out.Blank()
+	if f.Cause == "crash" {
+		s.say("A refused connection proves a crash, so Regent did not wait out down-after (%s).", downAfter)
+	}
+	s.say("A parked replica has stopped replicating, so the offsets that were compared were final.")
 	s.result.Failover, s.result.Outage = f, api.Duration(resumed.Sub(killed))
 	return nil
 }
@@ -240,7 +246,7 @@ func (s *story) bringBack(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.say("It booted as a master, and was a replica within %s.", display.Span(time.Since(started)))
+	s.say("It booted as a master, and Regent had made it a replica within %s.", display.Span(time.Since(started)))
 	return s.showHealthy(ctx)
 }
 
@@ -274,7 +280,9 @@ func (s *story) stay(ctx context.Context) error {
 	s.say("The client goes on writing, and events appear below. Ctrl-C removes everything.")
 	s.out.Blank()
 	err := s.client.Events(ctx, api.EventQuery{Follow: true}, func(e api.Event) error {
-		s.out.Event(e)
+		if !display.Echo(e) {
+			s.out.Event(e)
+		}
 		return s.out.Err()
 	})
 	if errors.Is(err, context.Canceled) {

@@ -103,8 +103,3 @@ func pause(ctx context.Context, d time.Duration) bool {
 		return true
 	}
 }
-
-// quiet drops go-redis's own log, which would report the crash in the middle of the story.
-type quiet struct{}
-
-func (quiet) Printf(context.Context, string, ...any) {}

@@ -63,6 +63,9 @@ func (s *Screen) Failover(f api.Failover) {
 	}
 }
 
+// Echo reports whether e only repeats +node or -node for the Sentinel clients of one group.
+func Echo(e api.Event) bool { return strings.HasPrefix(e.Payload, "sentinel ") }
+
 // Event writes one event. Unless it is for a terminal, that is one line.
 func (s *Screen) Event(e api.Event) {
 	style := Accent
@@ -72,5 +75,7 @@ func (s *Screen) Event(e api.Event) {
 	case e.Type == "+sdown", e.Type == "+odown", strings.Contains(e.Type, "abort"):
 		style = Bad
 	}
-	s.Hang(Textf("%s  %s  %s  ", s.Paint(Dim, clock(e.Time)), s.Paint(Bold, cmp.Or(e.Group, "-")), s.Paint(style, e.Type).padded(18)), Safe(e.Message))
+	group := s.Paint(Bold, cmp.Or(e.Group, "-"))
+	s.groupWidth = max(s.groupWidth, group.width())
+	s.Hang(Textf("%s  %s  %s  ", s.Paint(Dim, clock(e.Time)), group.padded(s.groupWidth), s.Paint(style, e.Type).padded(18)), Safe(e.Message))
 }

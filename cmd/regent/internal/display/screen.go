@@ -29,7 +29,9 @@ type Screen struct {
 	color bool
 	// columns is 0 unless the stream is a terminal.
 	columns int
-	err     error
+	// groupWidth is that of the longest group name among the events so far.
+	groupWidth int
+	err        error
 }
 
 // New returns a screen that uses colour only on a terminal, and there only if NO_COLOR is not set.
@@ -100,7 +102,6 @@ type Style string
 
 // The styles.
 const (
-	Plain  Style = ""
 	Bold   Style = "1"
 	Dim    Style = "2"
 	Bad    Style = "31"
@@ -111,7 +112,7 @@ const (
 
 // Paint makes text safe and gives it a style.
 func (s *Screen) Paint(style Style, text string) Text {
-	if !s.color || style == Plain || text == "" {
+	if !s.color || style == "" || text == "" {
 		return Safe(text)
 	}
 	return "\x1b[" + Text(style) + "m" + Safe(text) + "\x1b[0m"

@@ -89,12 +89,17 @@ func (s *Screen) Group(g api.Group) {
 		}
 		s.Hang("  ", Textf("The master looks down to %s; the quorum is %d.", strings.Join(nodes, ", "), g.Quorum))
 	}
+	s.Diagnoses(g)
+	if f := g.Failover; f != nil {
+		s.Hang("  ", Textf("%s, in phase %s since %s: %s", s.Paint(Warn, f.Kind+" under way"), f.Phase, f.Started.Local().Format(time.TimeOnly), cmp.Or(f.Detail, f.Reason)))
+	}
+}
+
+// Diagnoses writes what is wrong with a group, if anything.
+func (s *Screen) Diagnoses(g api.Group) {
 	for _, d := range g.Diagnoses {
 		s.Linef("  %s %s", s.severity(d.Severity), s.Paint(Bold, strings.TrimSpace(d.Name+" "+d.Instance)))
 		s.Hang("    ", Safe(d.Message))
-	}
-	if f := g.Failover; f != nil {
-		s.Hang("  ", Textf("%s, in phase %s since %s: %s", s.Paint(Warn, f.Kind+" under way"), f.Phase, f.Started.Local().Format(time.TimeOnly), cmp.Or(f.Detail, f.Reason)))
 	}
 }
 
@@ -187,7 +192,12 @@ func (s *Screen) Replicas(replicas []api.Instance) {
 		case !in.Readable:
 			readable = s.Paint(Warn, "no: "+in.Unreadable)
 		}
-		rows = append(rows, []Text{Safe(in.Addr), s.state(in.State), lag(in), readable})
+		behind := lag(in)
+		if in.State != "ok" && in.LagBytes == 0 {
+			// Nothing was measured.
+			behind = "-"
+		}
+		rows = append(rows, []Text{Safe(in.Addr), s.state(in.State), behind, readable})
 	}
 	s.Table("", rows)
 }
