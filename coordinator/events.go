@@ -15,8 +15,13 @@ import (
 	"regent/raftstore"
 )
 
-// diagnosisDelay keeps the conditions that every failover passes through out of the event stream.
-const diagnosisDelay = 500 * time.Millisecond
+const (
+	// diagnosisDelay keeps the conditions that every failover passes through out of the event stream.
+	diagnosisDelay = 500 * time.Millisecond
+	// settleTime lets a node's own probes see the replicas under a new master. It may learn from the log
+	// that the failover is over before they do, and a +sdown then would page someone for nothing.
+	settleTime = 2 * time.Second
+)
 
 // words returns an address as Sentinel's payloads have it.
 func words(addr string) string {
@@ -37,7 +42,7 @@ func sentinelEvent(kind string) bool {
 	switch kind {
 	case "+try-failover", "+selected-slave", "+promoted-slave", "+failover-state-reconf-slaves", "+slave-reconf-sent",
 		"+slave-reconf-done", "+failover-end", "+slave", "+convert-to-slave", "+fix-slave-config", "+reboot", "+reset-master",
-		"+failover-blocked", "-failover-abort":
+		"-failover-abort":
 		return true
 	}
 	return false
@@ -70,6 +75,10 @@ func (k *keeper) tellUpdate(old *raftstore.Group, committed []failover.Event) {
 			out.Payload = payload(k.name, e.Master, e.Instance)
 		}
 		events = append(events, out)
+		if e.Type == "+failover-blocked" {
+			// Alerts that were written for Sentinel know a stuck failover by this name.
+			events = append(events, k.event("-failover-abort-no-good-slave", "", master, "no replica can be promoted yet; the failover waits"))
+		}
 	}
 	if from := old.State.Master; from != g.Master {
 		switched := k.event("+switch-master", g.Master, k.name+" "+words(from)+" "+words(g.Master), "the master is now "+g.Master+", in place of "+from)
@@ -106,7 +115,7 @@ func (k *keeper) tellPicture(old *view.Entry, agreed int, now time.Time) {
 	}
 	var events []api.Event
 	if g.Master == old.Master {
-		events = k.downEvents()
+		events = k.downEvents(now)
 	} else {
 		// The two are judged afresh in their new roles, once +switch-master has gone out.
 		delete(k.shown.down, g.Master)
@@ -133,14 +142,18 @@ func (k *keeper) tellPicture(old *view.Entry, agreed int, now time.Time) {
 // downEvents has a replica that is unfit to read from count as down, since that is the only event on
 // which Sentinel clients stop reading from one. The moments in which roles change are left out, but a
 // client may have looked just then: +slave makes it look again once the replica is fit.
-func (k *keeper) downEvents() (events []api.Event) {
+func (k *keeper) downEvents(now time.Time) (events []api.Event) {
 	g := k.shown.entry
+	settling := slices.ContainsFunc(g.Instances, func(in api.Instance) bool {
+		return in.Addr == g.Master && now.Sub(in.RoleSince) < settleTime
+	})
 	for _, in := range g.Instances {
 		down, why := !in.DownSince.IsZero(), "is subjectively down"
 		switch {
 		case in.Addr == g.Master:
 			down = down || !g.DownSince.IsZero()
-		case !down && (g.Failover != nil && g.Failover.Detail == "" || in.State == "unknown" || g.State == api.StateUnknown):
+		case !down && (g.Failover != nil && g.Failover.Detail == "" || in.State == "unknown" || g.State == api.StateUnknown),
+			!down && settling && k.shown.withheld[in.Addr] && !in.Readable:
 			k.shown.withheld[in.Addr] = k.shown.withheld[in.Addr] || !in.Readable
 			continue
 		case !down:
@@ -259,7 +272,7 @@ func eventLevel(e api.Event) slog.Level {
 	switch e.Type {
 	case "+sdown", "+odown", "+try-failover", "+failover-blocked", "-failover-abort", "+quarantine", "+command-refused", "+diagnosis", "-node":
 		return slog.LevelWarn
-	case "+new-epoch":
+	case "+new-epoch", "-failover-abort-no-good-slave":
 		return slog.LevelDebug
 	}
 	return slog.LevelInfo

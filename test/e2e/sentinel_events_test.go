@@ -61,13 +61,32 @@ func replicaPayload(r, master *lab.Redis) string {
 	return fmt.Sprintf("slave %s %s @ cache %s", r.Addr, spaced(r), spaced(master))
 }
 
+// bothCoordinators start one of each kind, and return its Sentinel port.
+var bothCoordinators = map[string]func(*testing.T) string{
+	"sentinel": func(t *testing.T) string { return lab.StartSentinels(t, 1).Nodes[0].Addr },
+	"regent":   func(t *testing.T) string { return lab.StartCluster(t, 1).Nodes[0].SentinelAddr },
+}
+
+func TestStuckFailoverHasSentinelsEvent(t *testing.T) {
+	t.Parallel()
+	for name, start := range bothCoordinators {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			g, addr := lab.StartGroup(t, 1, lab.Config("replica-priority 0")), start(t)
+			heard, admin := overhear(t, addr), lab.DialWire(t, addr)
+			admin.Expect("SENTINEL MONITOR cache "+spaced(g.Master)+" 1", "+OK")
+			admin.Expect("SENTINEL SET cache down-after-milliseconds 1000", "+OK")
+			awaitOffered(t, admin, g.Replicas...)
+			g.Master.Kill()
+			heard.await("-failover-abort-no-good-slave master cache " + spaced(g.Master))
+		})
+	}
+}
+
 // Both live through the same story, and both are held to the same lines.
 func TestSentinelEventsMatchSentinels(t *testing.T) {
 	t.Parallel()
-	for name, start := range map[string]func(*testing.T) string{
-		"sentinel": func(t *testing.T) string { return lab.StartSentinels(t, 1).Nodes[0].Addr },
-		"regent":   func(t *testing.T) string { return lab.StartCluster(t, 1).Nodes[0].SentinelAddr },
-	} {
+	for name, start := range bothCoordinators {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			g := lab.StartGroup(t, 1)

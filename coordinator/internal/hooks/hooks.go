@@ -28,13 +28,13 @@ type Runner struct {
 	cursor   uint64
 }
 
-// notified holds the events for which Sentinel runs the notification script. The last two stand for its
-// -failover-abort-* family.
+// notified holds the events for which Sentinel runs the notification script. The last stands for the
+// rest of its -failover-abort-* family.
 var notified = map[string]bool{
 	"+switch-master": true, "+sdown": true, "-sdown": true, "+odown": true, "-odown": true,
 	"+monitor": true, "-monitor": true, "+reset-master": true, "+set": true, "+new-epoch": true,
 	"+try-failover": true, "+selected-slave": true, "+promoted-slave": true, "+failover-state-reconf-slaves": true,
-	"+failover-end": true, "+failover-blocked": true, "-failover-abort": true,
+	"+failover-end": true, "-failover-abort-no-good-slave": true, "-failover-abort": true,
 }
 
 // New checks the hooks. The Runner acts on the events published from now on.
