@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -28,7 +29,7 @@ func awaitLookup(t *testing.T, addrs []string, accept func(master string) bool) 
 	return master
 }
 
-// The steps are those of docs/sentinel.md.
+// The steps are those of docs/sentinel.md, for clients that are given new addresses.
 func TestMigrationBesideLiveSentinels(t *testing.T) {
 	t.Parallel()
 	g := lab.StartGroup(t, 2)
@@ -82,7 +83,8 @@ func TestMigrationBesideLiveSentinels(t *testing.T) {
 	writer.Verify(third)
 }
 
-func TestServeRunsFilesThatSentinelRewrote(t *testing.T) {
+// The steps are those of docs/sentinel.md, for clients that keep their addresses.
+func TestMigrationInPlaceFromFilesThatSentinelRewrote(t *testing.T) {
 	t.Parallel()
 	g := lab.StartGroup(t, 2, lab.Password("redis-password"))
 	var sentinels []*lab.Redis
@@ -95,7 +97,6 @@ func TestServeRunsFilesThatSentinelRewrote(t *testing.T) {
 		)).Nodes[0]
 		sentinels, addrs = append(sentinels, s), append(addrs, s.Addr)
 	}
-	files := map[string]string{}
 	for _, s := range sentinels {
 		lab.Eventually(t, "Sentinel to write down its peers and the replicas", func() error {
 			text, err := os.ReadFile(s.ConfigFile)
@@ -106,18 +107,49 @@ func TestServeRunsFilesThatSentinelRewrote(t *testing.T) {
 		})
 	}
 
+	t.Log("a paused node starts beside each Sentinel, from its file")
+	dir := t.TempDir()
+	serve := func(s *lab.Redis, more ...string) *lab.Process {
+		name := fmt.Sprint("n", s.Port)
+		return lab.StartProcess(t, name, lab.Command(t, nil, append([]string{
+			"serve", "--config", s.ConfigFile, "--name", name, "--data-dir", filepath.Join(dir, name),
+			"--http-port", fmt.Sprint(s.Port + 1000), "--peer-port", fmt.Sprint(s.Port + 2000),
+		}, more...)...))
+	}
+	var beside []*lab.Process
+	var httpAddrs []string
 	for _, s := range sentinels {
+		beside = append(beside, serve(s, "--port", fmt.Sprint(lab.Port(t)), "--paused"))
+		httpAddrs = append(httpAddrs, fmt.Sprint(s.Host, ":", s.Port+1000))
+	}
+	env := []string{"REGENT_ADDR=" + strings.Join(httpAddrs, ",")}
+	awaitStatus := func(addr string) {
+		lab.Eventually(t, "the status", func() error {
+			r := lab.Run(t, env, "status")
+			if !strings.Contains(r.Stdout, "tolerates 1") || !strings.Contains(r.Stdout, "healthy, paused") || !strings.Contains(r.Stdout, addr) {
+				return errors.New(r.String())
+			}
+			return nil
+		})
+	}
+	awaitStatus(g.Master.Addr)
+
+	t.Log("each takes over its Sentinel's port in turn")
+	files := map[string]string{}
+	for i, s := range sentinels {
 		s.Kill()
 		text, err := os.ReadFile(s.ConfigFile)
 		if err != nil {
 			t.Fatal(err)
 		}
 		files[s.ConfigFile] = string(text)
+		beside[i].Stop()
+		awaitLookup(t, slices.Delete(slices.Clone(addrs), i, i+1), func(master string) bool { return master == g.Master.Addr })
+		serve(s)
+		awaitLookup(t, addrs, func(master string) bool { return master == g.Master.Addr })
+		awaitStatus(s.Addr)
 	}
-	for _, s := range sentinels {
-		lab.StartProcess(t, "regent on "+s.Addr, lab.Command(t, nil, "serve", "--config", s.ConfigFile))
-	}
-	awaitLookup(t, addrs, func(master string) bool { return master == g.Master.Addr })
+	cliSays(t, lab.Run(t, env, "group", "resume", "cache"), 0, "Resumed")
 	for _, addr := range addrs {
 		w := lab.DialWire(t, addr)
 		awaitOffered(t, w, g.Replicas...)
@@ -125,6 +157,11 @@ func TestServeRunsFilesThatSentinelRewrote(t *testing.T) {
 			f := w.Do("SENTINEL MASTER cache").Fields()
 			if f["quorum"] != "2" || f["down-after-milliseconds"] != "4000" || f["num-other-sentinels"] != "2" {
 				return fmt.Errorf("got %v", f)
+			}
+			for _, peer := range w.Do("SENTINEL SENTINELS cache").Items {
+				if f := peer.Fields(); !slices.Contains(addrs, f["ip"]+":"+f["port"]) {
+					return fmt.Errorf("a peer is listed as %v", f)
+				}
 			}
 			return nil
 		})

@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -119,6 +120,27 @@ func TestClientListAndKill(t *testing.T) {
 	victim.ExpectClosed()
 	w.Expect("QUIT", "+OK")
 	w.ExpectClosed()
+}
+
+func TestManualNamesEveryCommand(t *testing.T) {
+	manual, err := os.ReadFile("../../../docs/sentinel.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	works, rest, _ := strings.Cut(string(manual), "### Commands that have no meaning here")
+	refused, _, _ := strings.Cut(rest, "\n#")
+	all := commands()
+	for _, table := range []commandTable{all, all["sentinel"].subcommands, all["client"].subcommands, all["command"].subcommands} {
+		for name, cmd := range table {
+			section := works
+			if cmd.instead != "" {
+				section = refused
+			}
+			if !regexp.MustCompile("[` ]" + strings.ToUpper(name) + "[` ]").MatchString(section) {
+				t.Errorf("docs/sentinel.md lacks %s, or has it in the wrong place", name)
+			}
+		}
+	}
 }
 
 func TestTLS(t *testing.T) {
