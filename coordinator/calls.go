@@ -29,6 +29,8 @@ func (n *Node) serveCall(ctx context.Context, method string, body []byte) ([]byt
 	switch k := n.keeper(c.Group); {
 	case method == "add" && c.Spec != nil:
 		a.Created, err = n.addGroup(ctx, t, c.Group, *c.Spec)
+	case method == "sight":
+		a.Unreached = n.unreached()
 	case k == nil:
 		err = unknownGroup(c.Group)
 	case method == "set" && c.Patch != nil:

@@ -99,6 +99,7 @@ func Start(config Config) (*Node, error) {
 
 	n.running.Go(n.tick)
 	n.running.Go(n.followCluster)
+	n.running.Go(n.relieveBlindLeader)
 	n.running.Go(n.logEvents)
 	n.running.Go(n.seedGroups)
 	n.serveFronts(fronts)

@@ -29,8 +29,9 @@ type call struct {
 
 // answer is the leader's reply to a call.
 type answer struct {
-	Created  bool          `json:"created,omitempty"`
-	Failover *api.Failover `json:"failover,omitempty"`
+	Created   bool          `json:"created,omitempty"`
+	Failover  *api.Failover `json:"failover,omitempty"`
+	Unreached []string      `json:"unreached,omitempty"`
 }
 
 func (o operations) forward(ctx context.Context, method string, c call) (a answer, err error) {

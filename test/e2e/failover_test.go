@@ -323,3 +323,17 @@ func TestBlockingLookupReturnsWithTheNewMaster(t *testing.T) {
 		}
 	}
 }
+
+func TestLeaderThatCannotReachTheReplicasIsRelieved(t *testing.T) {
+	t.Parallel()
+	w := startWatched(t, 3, time.Second, lab.Proxied())
+	blind := w.Leader()
+	for _, r := range w.Replicas {
+		r.Proxy.BlackHole(blind)
+	}
+	w.Master.Kill()
+	w.replaced(w.Master)
+	if w.Leader() == blind {
+		t.Error("the node that reaches no replica still leads")
+	}
+}
