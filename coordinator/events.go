@@ -129,7 +129,7 @@ func (k *keeper) tellPicture(old *view.Entry, agreed int, now time.Time) {
 	case g.Epoch != old.Epoch:
 	case down && old.DownSince.IsZero():
 		events = append(events, k.event("+odown", g.Master, fmt.Sprintf("%s #quorum %d/%d", master, agreed, g.Quorum),
-			fmt.Sprintf("%s is objectively down: %d nodes agree", g.Master, agreed)))
+			fmt.Sprintf("%s is objectively down (votes: %d, quorum: %d)", g.Master, agreed, g.Quorum)))
 	case !down && !old.DownSince.IsZero():
 		events = append(events, k.event("-odown", g.Master, master, g.Master+" is no longer objectively down"))
 	}
@@ -162,7 +162,7 @@ func (k *keeper) downEvents(now time.Time) (events []api.Event) {
 		if down && !k.shown.down[in.Addr] {
 			k.shown.down[in.Addr] = true
 			events = append(events, k.event("+sdown", in.Addr, payload(k.name, g.Master, in.Addr), in.Addr+" "+why))
-		} else if !down && k.shown.down[in.Addr] {
+		} else if !down && k.shown.down[in.Addr] && !undecided(in) {
 			delete(k.shown.down, in.Addr)
 			events = append(events, k.event("-sdown", in.Addr, payload(k.name, g.Master, in.Addr), in.Addr+" is back"))
 		} else if in.Readable && k.shown.withheld[in.Addr] {

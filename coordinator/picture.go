@@ -52,10 +52,11 @@ func (k *keeper) publish(now time.Time) {
 	if len(k.hellos) > 0 {
 		g.Sentinels = slices.Sorted(maps.Keys(k.hellos))
 	}
-	if a.ObjectivelyDown {
-		if g.DownSince = now; old != nil && old.Epoch == g.Epoch && !old.DownSince.IsZero() {
-			g.DownSince = old.DownSince
-		}
+	wasDown := old != nil && old.Epoch == g.Epoch && !old.DownSince.IsZero()
+	if wasDown && (a.ObjectivelyDown || undecided(g.Instances[0])) {
+		g.DownSince = old.DownSince
+	} else if a.ObjectivelyDown {
+		g.DownSince = now
 	}
 
 	entry := &view.Entry{Group: g, VouchedUntil: a.VouchedUntil, Unverified: state.Restored}
@@ -73,6 +74,10 @@ func (k *keeper) publish(now time.Time) {
 		k.tellPicture(old, a.Agreed, now)
 	}
 }
+
+// undecided reports whether in has neither answered nor been found down, as after this node's own stall.
+// One that was down is not back on that account.
+func undecided(in api.Instance) bool { return in.State == "unknown" || in.State == "unreachable" }
 
 func (k *keeper) publicVerdicts(now time.Time) []api.Verdict {
 	list := []api.Verdict{}

@@ -99,6 +99,13 @@ func (d *decision) votes() (down, refused int) {
 	return down, refused
 }
 
+func (d *decision) nodes(n int) string {
+	if d.Voters == 1 {
+		return "the only node"
+	}
+	return fmt.Sprintf("%d of %d nodes", n, d.Voters)
+}
+
 // judgeSilence weighs a master that does not answer this node. A leader that still gets answers never
 // comes here, whatever the others find: it is itself a witness that the master serves.
 func (d *decision) judgeSilence() finding {
@@ -110,7 +117,7 @@ func (d *decision) judgeSilence() finding {
 		// The replicas are asked without waiting for the quorum, so that both answers arrive together.
 		if gone := d.crashProven(since); gone && crashed {
 			return finding{cause: causeCrash, diagnosis: masterDown,
-				reason: fmt.Sprintf("%d of %d nodes find the master's port closed, and no replica has its link up", refused, d.Voters)}
+				reason: fmt.Sprintf("the master's port is closed to %s, and no replica has its link up", d.nodes(refused))}
 		}
 	}
 	if d.w.downSince(o, d.now).IsZero() {
@@ -125,7 +132,7 @@ func (d *decision) judgeSilence() finding {
 			"the coordinators cannot reach the master, but %s still receives its writes; holding, since a failover would lose them", witness)}
 	}
 	f := finding{cause: causeTimeout, diagnosis: masterDown,
-		reason: fmt.Sprintf("%d of %d nodes have had no answer from the master for %s", down, d.Voters, d.g.Settings.DownAfter)}
+		reason: fmt.Sprintf("the master has not answered %s for %s", d.nodes(down), d.g.Settings.DownAfter)}
 	if crashed {
 		f.cause = causeCrash
 	} else if until := d.g.FlappedAt.Add(d.g.backOff()); d.now.After(d.g.FlappedAt) && d.now.Before(until) {

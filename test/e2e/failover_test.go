@@ -337,3 +337,27 @@ func TestLeaderThatCannotReachTheReplicasIsRelieved(t *testing.T) {
 		t.Error("the node that reaches no replica still leads")
 	}
 }
+
+func TestStalledNodeDoesNotSayThatADeadMasterIsBack(t *testing.T) {
+	t.Parallel()
+	c, g := lab.StartCluster(t, 1), lab.StartGroup(t, 0)
+	c.AddGroup("cache", g, api.SettingsPatch{DownAfter: lab.Duration(500 * time.Millisecond)})
+	node := c.Nodes[0]
+	g.Master.Freeze()
+	c.Diagnosed("cache", "master-down")
+	node.Freeze()
+	if conn, err := lab.Dial(node.SentinelAddr, time.Second); err == nil {
+		// Waiting for this answer is what makes the stall last.
+		_, _ = conn.Do("PING")
+		conn.Close()
+	}
+	node.Thaw()
+	lab.Consistently(t, 1500*time.Millisecond, "the master to stay down", func() error {
+		if log := node.Log(); strings.Contains(log, "-sdown") || strings.Contains(log, "-odown") {
+			return errors.New("it was announced as back")
+		}
+		return nil
+	})
+	g.Master.Thaw()
+	awaitLogged(t, node, "-sdown")
+}
