@@ -6,6 +6,8 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"regent/coordinator/api"
 	"regent/raftstore"
@@ -92,6 +94,19 @@ func TestAFullDiskStopsTheNode(t *testing.T) {
 			return errors.New("it leads")
 		}
 		return nil
+	})
+}
+
+func TestAWriteThatHangsForAMinuteStopsTheNode(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		failed := make(chan error)
+		d := &disk{dir: "data", fail: func(err error) { failed <- err }}
+		began := time.Now()
+		must(t, d.write(func() error { return contains((<-failed).Error(), "has hung") }))
+		if waited := time.Since(began); waited != time.Minute {
+			t.Errorf("it gave up after %s", waited)
+		}
 	})
 }
 
