@@ -32,6 +32,8 @@ func TestPageThroughAFailover(t *testing.T) {
 	redis.Master.Fill(1000)
 	page.holds(`[...document.querySelectorAll('#lag .series')].some((line) => line.getBBox().height > 10)`)
 	redis.CatchUp()
+	page.shows("#summary", "all healthy")
+	page.inEveryLook("healthy")
 
 	redis.Master.Kill()
 	master := cluster.NewMaster("cache", redis.Master.Addr)
@@ -53,6 +55,18 @@ func TestPageThroughAFailover(t *testing.T) {
 	page.keys(kb.Enter)
 	page.holds(`!document.querySelector('dialog[open]')`)
 	check(t, node.Names("cache", master))
+
+	// A confirmation that events have overtaken does nothing.
+	page.click("#switch")
+	page.shows("#confirm", master+" → ")
+	master = redis.Except(redis.Master, redis.At(master))[0].Addr
+	cluster.MustCLI("failover", "cache", "--to", master)
+	page.shows("#tree .master", master)
+	page.click("#go")
+	page.shows("#confirm", "Nothing was done")
+	page.keys(kb.Escape)
+	page.holds(`!document.querySelector('dialog[open]')`)
+	cluster.Healthy("cache", 2)
 
 	page.click("#switch")
 	page.do(chromedp.SetValue(chromedp.CSS("#target"), redis.Master.Addr))
@@ -87,6 +101,31 @@ func TestPageThroughAFailover(t *testing.T) {
 		}
 	}
 	page.shows("#banner", "has no leader")
+	page.inEveryLook("leaderless")
+}
+
+func TestPageExplainsABlockedFailoverAndForcesItOnlyWithConsent(t *testing.T) {
+	cluster, redis := lab.StartCluster(t, 1), lab.StartGroup(t, 2)
+	cluster.AddGroup("orders", redis, api.SettingsPatch{MinAcks: new(1), DownAfter: lab.Duration(time.Second)})
+	page := openPage(t, cluster.Nodes[0])
+	page.shows("#summary", "all healthy")
+
+	away, left := redis.Replicas[0], redis.Replicas[1]
+	away.Kill()
+	redis.Master.Kill()
+	page.shows("#diagnoses", "failover-blocked", away.Addr)
+	page.shows("#verdicts", "n1: refused")
+	page.inEveryLook("blocked")
+
+	page.click("#switch")
+	page.shows("#confirm", "Fail over orders?", "Loss: ", left.Addr)
+	page.holds(`document.querySelector('#go').disabled`)
+	page.inEveryLook("force")
+	page.click("#accept")
+	page.click("#go")
+	page.shows("#tree .master", left.Addr)
+	page.shows("#history", "Loss: ")
+	check(t, left.IsMaster())
 }
 
 func TestPageFiltersHundredsOfGroupsAndKeepsNamesAsText(t *testing.T) {

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -201,6 +202,36 @@ func TestNoSecretIsShownOrLeftReadable(t *testing.T) {
 		})
 		if err != nil && !errors.Is(err, os.ErrNotExist) {
 			t.Error(err)
+		}
+	}
+}
+
+// Two nodes at the debug level bring out the lines of the Raft and gossip libraries too.
+func TestJSONLogIsOneObjectALine(t *testing.T) {
+	t.Parallel()
+	const name = `a"}\`
+	cluster, redis := lab.StartCluster(t, 2, lab.Flags("--log-format", "json", "--log-level", "debug")), lab.StartGroup(t, 1)
+	cluster.AddGroup(name, redis, api.SettingsPatch{})
+	redis.Master.Kill()
+	cluster.NewMaster(name, redis.Master.Addr)
+	for _, n := range cluster.Nodes {
+		awaitLogged(t, n, "+switch-master")
+	}
+	for _, n := range cluster.Nodes {
+		n.Stop()
+		switched := false
+		for line := range strings.Lines(n.Log()) {
+			if strings.HasPrefix(line, "--- ") { // The lab's own note of a start or a signal.
+				continue
+			}
+			var entry struct{ Time, Level, Msg, Event, Group string }
+			if err := json.Unmarshal([]byte(line), &entry); err != nil || entry.Time == "" || entry.Level == "" || entry.Msg == "" {
+				t.Errorf("%s logged %q (%v)", n.Name, line, err)
+			}
+			switched = switched || entry.Event == "+switch-master" && entry.Group == name
+		}
+		if !switched {
+			t.Errorf("%s has no entry for the failover of %s", n.Name, name)
 		}
 	}
 }

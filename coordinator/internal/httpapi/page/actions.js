@@ -107,14 +107,29 @@ export async function pause(g) {
   })({ body: h('p', null, effect), ready: true });
 }
 
+// switchVerb names what a change of master would be: a master that does not answer cannot hand over.
+export const switchVerb = (g) => (g.instances.find((i) => i.addr === g.master)?.state === 'ok' ? 'Switch over' : 'Fail over');
+
+// dryRun resolves to what would happen. If a safety rule forbids it, that is what force would do.
+async function dryRun(g, to) {
+  try {
+    return await post(g, 'failover', { to, dry_run: true });
+  } catch (error) {
+    if (!['in-progress', 'refused'].includes(error.code)) throw error;
+    return { ...await post(g, 'failover', { to, dry_run: true, force: true }), force: true };
+  }
+}
+
 // switchOver shows a dry run, and then asks for exactly the replica that the operator saw in it.
 export async function switchOver(g) {
   if (!await mayChange()) return;
   let plan;
   let rehearsals = 0;
-  const verb = g.state === 'down' ? 'Fail over' : 'Switch over';
+  const verb = switchVerb(g);
   const update = confirmation(`${verb} ${g.name}?`, verb, async () => {
-    const result = await post(g, 'failover', { to: plan.to, force: Boolean(plan.loss) });
+    const { master } = state.groups.find((group) => group.name === g.name) ?? g;
+    if (master !== plan.from) throw new Error(`Nothing was done: since this check, ${master} has become the master.`);
+    const result = await post(g, 'failover', { to: plan.to, force: plan.force });
     if (result.outcome === 'aborted') throw new Error(`It was given up: ${result.detail}`);
     return result.epoch ? `${result.to} is now the master of ${g.name}.` : `It has begun, and waits: ${result.detail}`;
   });
@@ -122,19 +137,20 @@ export async function switchOver(g) {
     h('select', { id: 'target', onchange: (event) => rehearse(event.target.value) }, h('option', { value: '' }, 'The best replica'),
       g.instances.filter((i) => i.addr !== g.master).map((i) => h('option', { value: i.addr }, i.addr))));
   const consent = () => h('label', { class: 'line' },
-    h('input', { id: 'accept', type: 'checkbox', onchange: (event) => update({ ready: event.target.checked }) }), 'I accept this loss');
+    h('input', { id: 'accept', type: 'checkbox', onchange: (event) => update({ ready: event.target.checked }) }),
+    plan.loss ? 'Force it: I accept this loss' : 'Force it: set the safety rules aside');
 
   async function rehearse(to) {
     const mine = ++rehearsals;
     update({ body: [chooser(), muted('Checking what would happen…')], ready: false, error: null });
-    const result = await post(g, 'failover', { to, dry_run: true }).catch((error) => error);
+    const result = await dryRun(g, to).catch((error) => error);
     if (mine !== rehearsals) return;
     if (result instanceof Error) {
       update({ body: chooser(), error: result.message });
       return;
     }
     plan = result;
-    update({ body: [chooser(), h('p', null, move(plan)), account(plan), candidates(plan), plan.loss && consent()], ready: !plan.loss });
+    update({ body: [chooser(), h('p', null, move(plan)), account(plan), candidates(plan), plan.force && consent()], ready: !plan.force });
   }
   rehearse('');
 }

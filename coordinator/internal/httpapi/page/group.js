@@ -1,6 +1,6 @@
 // Everything about the chosen group.
 
-import { audit, pause, switchOver } from './actions.js';
+import { audit, pause, switchOver, switchVerb } from './actions.js';
 import { lagCard } from './chart.js';
 import { badge, card, h, muted } from './dom.js';
 import { clock, tones } from './format.js';
@@ -28,7 +28,7 @@ function heading(g) {
     h('span', { class: 'muted' }, `epoch ${g.epoch}`),
     h('div', { class: 'buttons' },
       h('button', { id: 'pause', disabled, onclick: () => pause(g) }, g.paused ? 'Resume…' : 'Pause…'),
-      h('button', { id: 'switch', class: 'primary', disabled, onclick: () => switchOver(g) }, g.state === 'down' ? 'Fail over…' : 'Switch over…')));
+      h('button', { id: 'switch', class: 'primary', disabled, onclick: () => switchOver(g) }, `${switchVerb(g)}…`)));
 }
 
 const finding = (severity, name, instance, ...body) => h('li', { class: `finding ${tones[severity]}` },
