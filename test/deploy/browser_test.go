@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/chromedp"
 
 	"regent/test/lab"
@@ -43,7 +44,7 @@ func openPage(t *testing.T, node *lab.Node) *browser {
 	}()
 	t.Cleanup(func() { _ = chromedp.Cancel(ctx); stop(); <-done })
 	b := &browser{t, ctx}
-	b.look("light", 1280, 900)
+	b.look("light", 1280, 1000)
 	b.do(chromedp.Navigate("http://" + node.HTTPAddr + "/"))
 	return b
 }
@@ -65,6 +66,13 @@ func (b *browser) look(scheme string, width, height int64) {
 }
 
 func (b *browser) keys(keys string) { b.t.Helper(); b.do(chromedp.KeyEvent(keys)) }
+
+// shortcut presses a key whose character the page may suppress, which keys would type regardless.
+func (b *browser) shortcut(key string) {
+	b.t.Helper()
+	_, err := chromedp.Call(b.ctx, input.DispatchKeyEvent, input.DispatchKeyEventParams{Type: input.DispatchKeyEventTypeKeyDown, Key: key, Text: key})
+	check(b.t, err)
+}
 
 func (b *browser) click(selector string) {
 	b.t.Helper()
@@ -102,10 +110,10 @@ func (b *browser) inEveryLook(name string) {
 		scheme, background string
 		width              int64
 	}{{"dark", "rgb(14, 17, 22)", 1280}, {"light", "rgb(244, 245, 248)", 360}, {"light", "rgb(244, 245, 248)", 1280}} {
-		b.look(l.scheme, l.width, 900)
+		b.look(l.scheme, l.width, 1000)
 		b.holds(fmt.Sprintf("getComputedStyle(document.body).backgroundColor == %q && document.documentElement.scrollWidth <= %d", l.background, l.width))
 		if *screenshots != "" {
-			picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
+			picture, err := chromedp.Run(b.ctx, chromedp.CaptureScreenshot())
 			check(b.t, err)
 			check(b.t, os.WriteFile(filepath.Join(*screenshots, fmt.Sprintf("%s-%s-%d.png", name, l.scheme, l.width)), picture, 0o644))
 		}

@@ -4,6 +4,8 @@ package deploy
 
 import (
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"testing"
 	"time"
 
@@ -19,7 +21,7 @@ func TestPageThroughAFailover(t *testing.T) {
 	node := cluster.Followers()[0]
 	page := openPage(t, node)
 	page.shows("main", "No groups yet")
-	page.shows("#nodes", "n1", "n2", "n3", "leader", "1 node may fail")
+	page.shows("#nodes", "n1", "n2", "n3", "leader", "Can lose 1 node")
 
 	cluster.AddGroup("cache", redis, api.SettingsPatch{DownAfter: lab.Duration(2 * time.Second)})
 	cluster.AddGroup("sessions", lab.StartGroup(t, 1), api.SettingsPatch{})
@@ -86,10 +88,13 @@ func TestPageThroughAFailover(t *testing.T) {
 			t.Fatalf("paused is %t, want %t (%v)", g.Paused, paused, err)
 		}
 	}
-	page.inEveryLook("switched")
+	page.click("#doctor summary")
+	page.shows("#doctor", "serves-stale-data")
+	page.holds(`!document.querySelector('#doctor').innerText.includes('the group is paused')`)
+	page.inEveryLook("doctor")
 
 	node.Freeze()
-	page.shows("#banner", "Lost contact with "+node.Name)
+	page.shows("#banner", "Lost contact with "+node.Name+". It does not answer.")
 	page.holds(`document.querySelector('#switch').disabled`)
 	page.inEveryLook("lost")
 	node.Thaw()
@@ -101,6 +106,7 @@ func TestPageThroughAFailover(t *testing.T) {
 		}
 	}
 	page.shows("#banner", "has no leader")
+	page.shows("#verdicts", node.Name+": up", "no word")
 	page.inEveryLook("leaderless")
 }
 
@@ -114,7 +120,8 @@ func TestPageExplainsABlockedFailoverAndForcesItOnlyWithConsent(t *testing.T) {
 	away.Kill()
 	redis.Master.Kill()
 	page.shows("#diagnoses", "failover-blocked", away.Addr)
-	page.shows("#verdicts", "n1: refused")
+	page.shows("#verdicts", "n1: down")
+	page.shows("#history", "waiting")
 	page.inEveryLook("blocked")
 
 	page.click("#switch")
@@ -141,16 +148,20 @@ func TestPageFiltersHundredsOfGroupsAndKeepsNamesAsText(t *testing.T) {
 	page.click("#sign")
 	page.keys("lesen-ü" + kb.Enter)
 	page.shows("#group-count", "301")
+	page.shows("#summary", "300 paused")
+	page.inEveryLook("fleet")
 
-	page.keys("/shard-29")
+	page.shortcut("/")
+	page.keys("shard-29")
 	page.shows("#group-count", "11 of 301")
 	page.keys(kb.ArrowDown + kb.ArrowDown + kb.Enter)
 	page.shows(".heading h2", "shard-290")
 	page.shows("#doctor", "needs the admin token")
-	page.inEveryLook("fleet")
+	page.inEveryLook("filtered")
 	page.holds(`document.activeElement.dataset.key == 'shard-290'`)
 
-	page.keys("/onerror" + kb.Enter)
+	page.shortcut("/")
+	page.keys("onerror" + kb.Enter)
 	page.shows(".heading h2", markup)
 	page.do(chromedp.Reload())
 	page.shows(".heading h2", markup)
@@ -159,4 +170,22 @@ func TestPageFiltersHundredsOfGroupsAndKeepsNamesAsText(t *testing.T) {
 
 	page.click("#sign")
 	page.holds(`document.querySelector('#app').hidden`)
+}
+
+func TestAPageOfAnotherOriginChangesNothing(t *testing.T) {
+	cluster := lab.StartCluster(t, 1)
+	cluster.AddGroup("g", lab.StartGroup(t, 0), api.SettingsPatch{})
+	node := cluster.Nodes[0]
+	other := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<!doctype html>") }))
+	defer other.Close()
+
+	page := openPage(t, node)
+	for _, origin := range []string{other.URL, "http://" + node.HTTPAddr} {
+		page.do(chromedp.Navigate(origin))
+		page.holds(fmt.Sprintf(`fetch('http://%s/v1/groups/g/pause', {method: 'POST', mode: 'no-cors'}).then(() => { window.answered = true; })`, node.HTTPAddr))
+		page.holds(`window.answered`)
+		if g, err := node.Client.Group(t.Context(), "g"); err != nil || g.Paused != (origin != other.URL) {
+			t.Fatalf("after a request from %s, paused is %t (%v)", origin, g.Paused, err)
+		}
+	}
 }

@@ -155,14 +155,16 @@ export async function switchOver(g) {
   rehearse('');
 }
 
+export const situationOf = (g) => `${g.epoch} ${g.state} ${g.paused}`;
+
 export async function audit(g) {
   if (!state.access.change && !await signIn('change')) return;
   const previous = state.audits.get(g.name);
   if (previous?.running) return;
-  state.audits.set(g.name, { ...previous, epoch: g.epoch, running: true });
+  state.audits.set(g.name, { ...previous, situation: situationOf(g), running: true });
   queueMicrotask(changed);
   const result = await request(`${groupPath(g.name)}/doctor`, { timeout: operationTimeout })
     .then((report) => ({ report }), (error) => ({ error: error.message }));
-  state.audits.set(g.name, { ...result, epoch: g.epoch, at: Date.now() });
+  state.audits.set(g.name, { ...result, situation: situationOf(g), at: Date.now() });
   changed();
 }

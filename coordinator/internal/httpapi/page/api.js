@@ -14,10 +14,12 @@ function headers(token = sessionStorage.getItem(tokenKey)) {
 
 // request throws an Error with the node's message and code. Without a code, the node did not answer.
 export async function request(path, { method = 'GET', body, token, timeout = 4000 } = {}) {
+  // The browser's own errors are replaced, since a time-out has a code too.
+  const silence = () => { throw new Error('The node does not answer.'); };
   const response = await fetch(path, {
     method, headers: headers(token), body: JSON.stringify(body), signal: AbortSignal.timeout(timeout),
-  });
-  const reply = await response.json();
+  }).catch(silence);
+  const reply = await response.json().catch(silence);
   if (!response.ok) throw Object.assign(new Error(reply.error?.message ?? response.statusText), { code: reply.error?.code });
   return reply;
 }

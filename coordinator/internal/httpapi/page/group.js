@@ -1,9 +1,9 @@
 // Everything about the chosen group.
 
-import { audit, pause, switchOver, switchVerb } from './actions.js';
+import { audit, pause, situationOf, switchOver, switchVerb } from './actions.js';
 import { lagCard } from './chart.js';
 import { badge, card, h, muted } from './dom.js';
-import { clock, tones } from './format.js';
+import { clock, plural, tones } from './format.js';
 import { state } from './store.js';
 import { historyCard } from './timeline.js';
 import { tree } from './tree.js';
@@ -18,7 +18,8 @@ export function groupView() {
   return h('div', { class: 'panel', 'data-key': g.name },
     heading(g), diagnoses(g),
     card('tree', 'Replication', null, tree(g), verdicts(g)),
-    lagCard(g), historyCard(g), doctorCard(g), eventsCard(g), settingsCard(g));
+    g.failover ? [historyCard(g), lagCard(g)] : [lagCard(g), historyCard(g)],
+    doctorCard(g), eventsCard(g), settingsCard(g));
 }
 
 function heading(g) {
@@ -42,30 +43,43 @@ function diagnoses(g) {
 function verdicts(g) {
   const verdictOf = (node) => {
     const v = g.verdicts?.find((verdict) => verdict.node === node.name);
-    if (v?.refused) return ['refused', 'bad'];
+    if (v?.refused) return ['down, port closed', 'bad'];
     if (v?.down) return ['down', 'bad'];
-    return node.alive ? ['up', 'good'] : ['no word', ''];
+    // Only findings against a master are sent, so silence counts only from a node known to be there.
+    const heard = node.name === state.cluster.node || (node.alive && state.cluster.leader);
+    return heard ? ['up', 'good'] : ['no word', ''];
   };
-  return h('p', { id: 'verdicts', class: 'line' }, h('span', { class: 'muted' }, 'Verdicts on the master'),
+  return h('p', { id: 'verdicts', class: 'line' }, h('span', { class: 'muted' }, 'The master, as seen by'),
     (state.cluster.nodes ?? []).filter((n) => n.voter).map((n) => {
       const [text, tone] = verdictOf(n);
       return badge(`${n.name}: ${text}`, tone);
     }),
-    h('span', { class: 'muted' }, `a failover needs ${g.quorum} against`));
+    h('span', { class: 'muted' }, `A failover needs ${g.quorum} to find it down.`));
 }
 
 function doctorCard(g) {
-  // An audit queries every server, so it runs by itself only once for each master.
-  if (state.access.change && !state.lost && !g.failover && state.audits.get(g.name)?.epoch !== g.epoch) audit(g);
+  // An audit queries every server, so it runs by itself only when the last one is plainly out of date.
+  if (state.access.change && !state.lost && !g.failover && state.audits.get(g.name)?.situation !== situationOf(g)) audit(g);
   const { report, error, running, at } = state.audits.get(g.name) ?? {};
   const button = h('button', { id: 'audit', disabled: Boolean(state.lost), onclick: () => audit(g) }, at ? 'Check again' : 'Check');
   return card('doctor', 'Doctor', [h('span', { class: 'muted' }, running ? 'checking…' : at && `at ${clock(at)}`), button],
     error && h('p', { class: 'bad' }, error),
     !at && !running && muted('An audit of the servers’ configuration. It needs the admin token.'),
-    report?.findings.length === 0 && muted('No findings.'),
-    report && h('ul', { class: 'findings' },
-      report.findings.map((f) => finding(f.severity, f.check, f.instance, h('p', null, f.message), f.fix && h('pre', null, f.fix))),
-      report.unchecked.map((u) => finding('unchecked', u.check, u.instance, muted(u.reason)))));
+    report && reportView(report));
+}
+
+// What needs no action tonight is folded away.
+function reportView({ findings, unchecked }) {
+  const item = (f) => finding(f.severity, f.check, f.instance, h('p', null, f.message), f.fix && h('pre', null, f.fix));
+  const list = (items) => h('ul', { class: 'findings' }, items);
+  const folded = (key, title, items) => items.length > 0 && h('details', { 'data-key': key }, h('summary', null, title), list(items));
+  const notes = findings.filter((f) => f.severity === 'note');
+  const problems = findings.filter((f) => f.severity !== 'note');
+  return [
+    problems.length > 0 ? list(problems.map(item)) : muted('No problems found.'),
+    folded('notes', plural(notes.length, 'note'), notes.map(item)),
+    folded('unchecked', `${plural(unchecked.length, 'check')} could not be made`, unchecked.map((u) => finding('unchecked', u.check, u.instance, muted(u.reason)))),
+  ];
 }
 
 function eventsCard(g) {
@@ -76,6 +90,7 @@ function eventsCard(g) {
 }
 
 function settingsCard(g) {
-  return card('settings', 'Settings', null, h('dl', null, Object.entries({ ...g.settings, quorum: g.quorum }).map(([name, value]) => h('div', null,
+  const settings = { ...g.settings, quorum: g.quorum, max_lag_bytes: g.settings.max_lag_bytes || 'off' };
+  return card('settings', 'Settings', null, h('dl', null, Object.entries(settings).map(([name, value]) => h('div', null,
     h('dt', null, name.replaceAll('_', '-')), h('dd', null, String(value))))));
 }

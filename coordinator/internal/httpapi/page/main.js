@@ -23,15 +23,19 @@ function drawContact() {
   byId('banner').hidden = !notice;
   show(byId('banner'), notice);
   document.body.classList.toggle('lost', Boolean(lost));
-  document.title = `${lost ? '(no contact) ' : troubled ? `(${troubled}) ` : ''}Regent`;
+  const leaderless = cluster && !cluster.leader;
+  const alarm = (lost && 'no contact') || (leaderless && 'no leader') || troubled;
+  document.title = alarm ? `(${alarm}) Regent` : 'Regent';
 
   let live = ['live', 'good'];
   if (lost) live = [cluster ? `${period(Date.now() - state.heardAt)} old` : 'no contact', 'bad'];
   else if (!cluster) live = ['signed out', ''];
+  else if (leaderless) live = ['no leader', 'bad'];
   byId('live').className = `badge ${live[1]}`;
   show(byId('live'), live[0]);
-  const health = troubled ? `${troubled} not healthy` : 'all healthy';
-  show(byId('summary'), cluster && `${plural(groups.length, 'group')}${groups.length ? `, ${health}` : ''} · seen from ${cluster.node}`);
+  const paused = groups.filter((g) => g.paused).length;
+  const counts = [plural(groups.length, 'group'), groups.length && (troubled ? `${troubled} not healthy` : 'all healthy'), paused && `${paused} paused`];
+  show(byId('summary'), cluster && `${counts.filter(Boolean).join(', ')} · seen from ${cluster.node}`);
 
   const sign = byId('sign');
   const signedIn = hasToken() && access?.read;
@@ -55,7 +59,7 @@ function contactNotice() {
 
 function otherNodes() {
   const others = state.cluster.nodes.filter((n) => n.name !== state.cluster.node && n.http_addr);
-  return others.length > 0 && [' Try', others.map((n) => [' ', h('a', { href: `//${n.http_addr}/${location.hash}` }, n.name)])];
+  return others.length > 0 && [' Try ', others.map((n, i) => [i > 0 && ' or ', h('a', { href: `//${n.http_addr}/${location.hash}` }, n.name)]), '.'];
 }
 
 function searchText(g) {
@@ -86,7 +90,7 @@ function drawNodes() {
       h('span', { class: 'name' }, n.name, h('small', null, n.peer_addr, n.version && ` · ${n.version}`)),
       n.alive ? badge(n.role, n.name === leader ? 'busy' : '') : badge('unreachable', 'bad')))),
     leader && h('p', { class: spare > 0 ? 'muted' : 'warn' },
-      spare > 0 ? `${plural(spare, 'node')} may fail.` : 'No node may fail, or failovers stop.', ` Term ${term}.`));
+      spare > 0 ? `Can lose ${plural(spare, 'node')}.` : 'Losing one node would stop failovers.', ` Term ${term}.`));
 }
 
 function followHash() {

@@ -71,7 +71,7 @@ async function poll() {
       state.lost = null;
     } catch (error) {
       // A group that was removed, or a token that was changed, between two requests is no loss of contact.
-      if (!['not-found', 'unauthorized'].includes(error.code)) state.lost = error.code ? error.message : 'It does not answer.';
+      if (!['not-found', 'unauthorized'].includes(error.code)) state.lost = error.code ? `It says: ${error.message}.` : 'It does not answer.';
     }
     changed();
     // Resting in proportion keeps the page from loading a node that has a large fleet or is struggling.

@@ -14,7 +14,7 @@ function failover(f, open) {
   const announced = f.steps?.find((step) => step.name === 'announce');
   return h('details', { 'data-key': `${f.id} ${f.started}`, open },
     h('summary', null, h('span', { class: 'line' },
-      badge(f.outcome === 'running' ? f.phase ?? f.outcome : f.outcome, tones[f.outcome]),
+      f.outcome === 'running' && f.detail ? badge('waiting', 'warn') : badge(f.outcome, tones[f.outcome]),
       h('b', null, `${f.kind} (${f.cause})`), move(f),
       announced && h('b', null, `in ${period(millis(announced.at) - millis(f.started))}`),
       h('time', { datetime: f.started }, clock(f.started)))),
@@ -44,7 +44,8 @@ function steps(f) {
 }
 
 export function candidates(f) {
-  return f.candidates?.length > 0 && h('ul', { class: 'candidates', 'aria-label': 'Candidates' }, f.candidates.map((c) => h('li', { class: 'line' },
-    c.chosen ? badge('chosen', 'good') : badge('passed over'), h('code', null, c.addr), h('span', null, c.reason),
-    h('small', null, `offset ${c.offset.toLocaleString()} · priority ${c.priority}`))));
+  const ranked = (f.candidates ?? []).toSorted((a, b) => b.chosen - a.chosen);
+  return ranked.length > 0 && h('ul', { class: 'candidates', 'aria-label': 'Candidates' }, ranked.map((c) => h('li', { class: 'line' },
+    c.chosen ? badge('chosen', 'good') : badge(ranked[0].chosen ? 'passed over' : 'candidate'), h('code', null, c.addr), h('span', null, c.reason),
+    c.offset > 0 && h('small', null, `offset ${c.offset.toLocaleString()} · priority ${c.priority}`))));
 }
