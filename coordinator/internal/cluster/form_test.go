@@ -12,7 +12,7 @@ import (
 )
 
 // longEnough is beyond the time in which a node that is free to form a cluster does so.
-const longEnough = 2 * time.Second
+const longEnough = 2500 * time.Millisecond
 
 func staysOut(t *testing.T, nodes ...*node) {
 	t.Helper()

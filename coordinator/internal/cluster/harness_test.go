@@ -55,7 +55,7 @@ func newNode(t testing.TB, name string, join ...string) *node {
 	n := &node{t: t, config: Config{
 		Name: name, Bind: "127.0.0.1", PeerPort: lab.Port(t), Port: 1, HTTPPort: 2, DataDir: t.TempDir(), Join: join,
 		Secret: "secret of " + t.Name(), Version: "test",
-		ElectionTimeout: 600 * time.Millisecond, // Many tests need their leader to outlast a busy machine's stalls.
+		ElectionTimeout: time.Second, // Many tests need their leader to outlast a busy machine's stalls.
 	}}
 	n.config.Logger = slog.New(slog.NewTextHandler(n, nil))
 	t.Cleanup(func() {

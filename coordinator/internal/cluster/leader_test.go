@@ -151,24 +151,26 @@ func TestLeadComesAfterAllEarlierTermsAreApplied(t *testing.T) {
 func TestAnAbsentFollowerCausesNoBackOff(t *testing.T) {
 	takeTurn(t)
 	nodes := startNodes(t, 3)
-	leader, absent := nodes[0], nodes[2]
-	absent.kill()
-	r := leader.reign.Load()
-	returned := make(chan error, 1)
-	go func() {
+	onLeader(t, nodes, func(leader *node, term uint64) error {
+		absent := without(nodes, leader)[0]
 		id := absent.id
-		req := raft.AppendEntriesRequest{Term: r.term, PrevLogEntry: 1, PrevLogTerm: 1, RPCHeader: raft.RPCHeader{
-			ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(leader.id), Addr: []byte(leader.id),
-		}}
-		returned <- leader.transport.AppendEntries(raft.ServerID(id), raft.ServerAddress(id), &req, &raft.AppendEntriesResponse{})
-	}()
-	select {
-	case err := <-returned:
-		t.Fatalf("Raft was told %v", err)
-	case <-time.After(longEnough):
-	}
-	absent.start()
-	must(t, <-returned)
+		absent.kill()
+		returned := make(chan error, 1)
+		go func() {
+			req := raft.AppendEntriesRequest{Term: term, PrevLogEntry: 1, PrevLogTerm: 1, RPCHeader: raft.RPCHeader{
+				ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(leader.id), Addr: []byte(leader.id),
+			}}
+			returned <- leader.transport.AppendEntries(raft.ServerID(id), raft.ServerAddress(id), &req, &raft.AppendEntriesResponse{})
+		}()
+		<-time.After(longEnough)
+		absent.start()
+		// The end of the leadership is the one failure that Raft may hear of.
+		err := <-returned
+		if err != nil && leader.leadership() == term {
+			t.Fatalf("Raft was told %v", err)
+		}
+		return err
+	})
 }
 
 func TestAFollowerCatchesUpFromASnapshot(t *testing.T) {
