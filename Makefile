@@ -64,6 +64,7 @@ soak:
 # make chaos FAULTS=500 SEED=7
 chaos: redis
 	@scripts/need.sh ip nft nsenter unshare
+	$(GO) test -tags chaos -count=1 -run '^TestHostNames' ./test/e2e
 	cd test/chaos && $(GO) test -tags chaos -count=1 -timeout 0 \
 		$(if $(SEED),-seed $(SEED)) $(if $(FAULTS),-faults $(FAULTS)) $(ARGS)
 

@@ -32,9 +32,9 @@ var (
 )
 
 // watchGroup is startWatched for a group and settings of the test's own.
-func watchGroup(t *testing.T, nodes int, g *lab.Group, settings api.SettingsPatch) watched {
+func watchGroup(t *testing.T, nodes int, g *lab.Group, settings api.SettingsPatch, options ...lab.NodeOption) watched {
 	t.Helper()
-	w := watched{lab.StartCluster(t, nodes), g, t}
+	w := watched{lab.StartCluster(t, nodes, options...), g, t}
 	w.Master.Fill(100)
 	w.CatchUp()
 	w.AddGroup("cache", g, settings)

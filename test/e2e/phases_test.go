@@ -73,9 +73,10 @@ func (w watched) outlives(leader *lab.Node, fault leaderFault, late *lab.Trap, w
 	return master
 }
 
+// startPhased has slower elections, so that a loaded machine does not depose the leader before the test does.
 func startPhased(t *testing.T, minAcks int) watched {
 	t.Helper()
-	return watchGroup(t, 3, lab.StartGroup(t, 2, lab.Proxied()), api.SettingsPatch{MinAcks: &minAcks})
+	return watchGroup(t, 3, lab.StartGroup(t, 2, lab.Proxied()), api.SettingsPatch{MinAcks: &minAcks}, lab.Flags("--election-timeout", "500ms"))
 }
 
 func TestFailoverOutlivesItsLeaderAtEachPhase(t *testing.T) {
