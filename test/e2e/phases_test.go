@@ -3,6 +3,7 @@ package e2e
 import (
 	"context"
 	"regexp"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -137,19 +138,28 @@ func TestSwitchoverOutlivesItsLeaderAtEachPhase(t *testing.T) {
 			w := startPhased(t, 0)
 			writer := lab.StartWriter(t, lab.WriterConfig{Lookup: w.Lookup("cache"), Interval: 10 * time.Millisecond})
 			master := w.Master
+			var timedOut atomic.Int32
 			for i, at := range moments {
 				target := w.Except(master)[i%2]
 				writer.Progress(10)
 
 				leader, late := w.strikeAt(at, fault, master, target)
-				// The reply may be lost with the leader, so only the trap tells that the switchover began.
+				// The reply is lost with the leader. On a loaded machine, one may come first to say that the
+				// switchover ran out of time before it reached the trap.
 				asked, cancel := context.WithCancel(t.Context())
 				go func() {
-					_, _ = leader.Client.Failover(asked, "cache", api.FailoverRequest{To: target.Addr, NoWait: true})
+					for {
+						f, err := leader.Client.Failover(asked, "cache", api.FailoverRequest{To: target.Addr})
+						if err != nil || f.Outcome != api.OutcomeAborted {
+							return
+						}
+						timedOut.Add(1)
+					}
 				}()
 				late.Await()
 				cancel()
-				f := w.finished(i + 1)[i]
+				last := i + int(timedOut.Load())
+				f := w.finished(last + 1)[last]
 				next := w.outlives(leader, fault, late, writer)
 				finished, undone := f.Outcome == api.OutcomeDone && next == target, f.Outcome == api.OutcomeAborted && next == master
 				if !finished && !undone {

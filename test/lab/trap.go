@@ -36,6 +36,12 @@ func SetTrap(t testing.TB, from Peer, spring func(command string) bool, proxies 
 	}
 	trap.release = sync.OnceFunc(func() { close(trap.released) })
 	for _, p := range proxies {
+		// Finding a link's owner is slow on a busy machine, so it is not left until a command waits for it.
+		p.mu.Lock()
+		for l := range p.links {
+			trap.concerns(l)
+		}
+		p.mu.Unlock()
 		p.trap.Store(trap)
 	}
 	t.Cleanup(trap.release)
@@ -83,12 +89,15 @@ func (p *Proxy) screen(l *link, data []byte) {
 		return
 	}
 	p.mu.Lock()
-	concerned := trap.from == nil || l.from(trap.from)
+	concerned := trap.concerns(l)
 	p.mu.Unlock()
 	if concerned && trap.catches(l, data) {
 		<-trap.released
 	}
 }
+
+// concerns is called with the proxy's lock held.
+func (trap *Trap) concerns(l *link) bool { return trap.from == nil || l.from(trap.from) }
 
 func (trap *Trap) catches(l *link, data []byte) bool {
 	command, _ := ReadReply(bufio.NewReader(bytes.NewReader(data)))
