@@ -125,7 +125,7 @@ func TestNodesWithDifferentSeedsNameOneMaster(t *testing.T) {
 		}
 		w.Nodes[i].Flags = []string{"--config", file}
 	}
-	w.Cluster.Start()
+	w.Start()
 	w.healedUnder(w.Master)
 
 	// A seed counts only once: the node whose file names the old master does not go back to it.

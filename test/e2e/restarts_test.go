@@ -19,9 +19,9 @@ func TestColdRestartOfEverythingHeals(t *testing.T) {
 				w := watchGroup(t, 1, g, api.SettingsPatch{MinAcks: &minAcks, DownAfter: lab.Duration(time.Second)})
 				// The master on record is then not the one that the group began with.
 				w.MustCLI("failover", "cache")
-				master := w.healed()
+				w.healed()
 				powerCut := func() {
-					w.Cluster.Kill()
+					w.Kill()
 					for _, r := range w.All() {
 						lab.Eventually(t, "a snapshot", func() error { return r.Client.Save(t.Context()).Err() })
 						r.Kill()
@@ -33,12 +33,12 @@ func TestColdRestartOfEverythingHeals(t *testing.T) {
 				for _, r := range w.All() {
 					r.Start()
 				}
-				w.Cluster.Start()
-				master = w.healed()
+				w.Start()
+				master := w.healed()
 
 				t.Log("Regent is back first, and the master last")
 				powerCut()
-				w.Cluster.Start()
+				w.Start()
 				w.Diagnosed("cache", "failover-blocked")
 				for _, r := range w.Except(master) {
 					r.Start()
@@ -55,13 +55,13 @@ func TestColdRestartPassesOverAMasterThatLostItsDisk(t *testing.T) {
 	w := watchGroup(t, 1, lab.StartGroup(t, 1, alwaysAOF), api.SettingsPatch{DownAfter: lab.Duration(time.Second)})
 	replica := w.Replicas[0]
 	lab.Eventually(t, "the replica's append-only file", func() error { return replica.Has("aof_rewrite_in_progress", "0") })
-	w.Cluster.Kill()
+	w.Kill()
 	replica.Kill()
 	w.Master.Kill()
 	w.Master.Wipe()
 	w.Master.Start(slowSync...)
 	replica.Start()
-	w.Cluster.Start()
+	w.Start()
 	w.healedUnder(replica)
 }
 

@@ -62,12 +62,12 @@ func TestRestartedNodeNeverNamesAMasterReplacedInItsAbsence(t *testing.T) {
 	// The old master lives on, and still lists both replicas as online.
 	w.Master.Proxy.BlackHole(w.Cluster, w.Replicas[0], w.Replicas[1])
 	master := w.At(w.NewMaster("cache", w.Master.Addr))
-	w.Cluster.Kill()
+	w.Kill()
 	w.Master.Proxy.Heal(absent)
 
 	absent.Start()
 	lab.Consistently(t, 3*time.Second, "its silence", func() error { return silentOn(t, absent) })
-	w.Cluster.Start()
+	w.Start()
 	lab.Eventually(t, "it to name the new master", func() error {
 		got, err := absent.Client.Master(t.Context(), "cache", api.MasterQuery{})
 		if err == nil && got.Addr != master.Addr {
