@@ -59,7 +59,7 @@ if have apt-get; then
 	fi
 	echo "Missing:$missing. Running: ${sudo}apt-get install $(packages apt_package)"
 	case $missing in
-	*redis-server*) echo "That package may also start a Redis service on port 6379. Regent's demo and tests do not use it." ;;
+	*redis-server* | *haproxy* | *prom*) echo "A package may also start its own service. Regent's demo and tests do not use that." ;;
 	esac
 	# One unreachable source fails the update, though the others may well have the package.
 	$sudo apt-get update -qq || true

@@ -87,10 +87,10 @@ func TestPageThroughAFailover(t *testing.T) {
 		if g, err := node.Client.Group(t.Context(), "cache"); err != nil || g.Paused != paused {
 			t.Fatalf("paused is %t, want %t (%v)", g.Paused, paused, err)
 		}
+		page.holds(fmt.Sprintf(`document.querySelector('#doctor').textContent.includes('the group is paused') == %t`, paused))
 	}
 	page.click("#doctor summary")
 	page.shows("#doctor", "serves-stale-data")
-	page.holds(`!document.querySelector('#doctor').innerText.includes('the group is paused')`)
 	page.inEveryLook("doctor")
 
 	node.Freeze()
@@ -114,6 +114,12 @@ func TestPageExplainsABlockedFailoverAndForcesItOnlyWithConsent(t *testing.T) {
 	cluster, redis := lab.StartCluster(t, 1), lab.StartGroup(t, 2)
 	cluster.AddGroup("orders", redis, api.SettingsPatch{MinAcks: new(1), DownAfter: lab.Duration(time.Second)})
 	page := openPage(t, cluster.Nodes[0])
+	page.shows("#summary", "all healthy")
+
+	// Replication is well, and yet no failover could begin.
+	cluster.MustCLI("group", "set", "orders", "--quorum", "2")
+	page.shows("#summary", "1 not healthy")
+	cluster.MustCLI("group", "set", "orders", "--quorum", "0")
 	page.shows("#summary", "all healthy")
 
 	away, left := redis.Replicas[0], redis.Replicas[1]

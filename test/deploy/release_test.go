@@ -4,6 +4,8 @@ package deploy
 
 import (
 	"debug/elf"
+	"debug/macho"
+	"os"
 	"path/filepath"
 	"regexp"
 	"runtime"
@@ -41,7 +43,7 @@ test ! -e /usr/bin/regent
 func TestDist(t *testing.T) {
 	t.Parallel()
 	out := t.TempDir()
-	run(t, lab.Root(t), nil, "make", "dist", "VERSION=1.2.3-rc1", "TARGETS=linux/"+runtime.GOARCH, "OUT="+out)
+	run(t, lab.Root(t), nil, "nice", "make", "dist", "VERSION=1.2.3-rc1", "TARGETS=darwin/arm64 linux/"+runtime.GOARCH, "OUT="+out)
 	run(t, out, nil, "sha256sum", "--check", "SHA256SUMS")
 
 	name := "regent_1.2.3-rc1_linux_" + runtime.GOARCH
@@ -53,9 +55,22 @@ func TestDist(t *testing.T) {
 		t.Error("the binary is not static")
 	}
 
+	run(t, out, nil, "tar", "-xzf", "regent_1.2.3-rc1_darwin_arm64.tar.gz")
+	mac, err := macho.Open(filepath.Join(out, "regent_1.2.3-rc1_darwin_arm64", "regent"))
+	check(t, err)
+	defer mac.Close()
+	if mac.Cpu != macho.CpuArm64 {
+		t.Errorf("the binary for macOS is for %s", mac.Cpu)
+	}
+
+	users, err := os.ReadFile("/etc/passwd")
+	check(t, err)
 	deb := filepath.Join(out, "regent_1.2.3-rc1_"+runtime.GOARCH+".deb")
 	log := run(t, t.TempDir(), nil, "unshare", "--mount", "--propagation", "private", "bash", "-euxo", "pipefail", "-c", installDeb, "-", deb)
 	wantAll(t, log, "(1.2.3~rc1)", "/etc/regent 750 root:regent", "regent 1.2.3-rc1")
+	if now, err := os.ReadFile("/etc/passwd"); err != nil || string(now) != string(users) {
+		t.Errorf("the package changed the machine's own users (%v)", err)
+	}
 	t.Log(regexp.MustCompile(`Overall exposure.*`).FindString(log))
 }
 

@@ -57,7 +57,7 @@ function toast(text) {
   toastTimer = setTimeout(() => show(byId('toast')), 8000);
 }
 
-// confirmation opens the dialog and returns a function that changes it: {body, ready, error}. perform
+// confirmation opens the dialog and returns a function that changes it: {body, ready, risky, error}. perform
 // returns what to tell the operator, or throws. Cancel has the focus, so that a stray Enter does nothing.
 function confirmation(title, verb, perform) {
   const view = {};
@@ -68,7 +68,7 @@ function confirmation(title, verb, perform) {
       h('p', { class: 'bad', role: 'alert' }, view.error),
       h('div', { class: 'buttons' },
         h('button', { id: 'cancel', autofocus: true, onclick: () => dialog.close() }, view.sent ? 'Close' : 'Cancel'),
-        h('button', { id: 'go', class: 'primary', disabled: !view.ready, onclick: go }, verb)));
+        h('button', { id: 'go', class: view.risky ? 'primary risky' : 'primary', disabled: !view.ready, onclick: go }, verb)));
   };
   async function go() {
     update({ ready: false, sent: true, error: null });
@@ -150,7 +150,9 @@ export async function switchOver(g) {
       return;
     }
     plan = result;
-    update({ body: [chooser(), h('p', null, move(plan)), account(plan), candidates(plan), plan.force && consent()], ready: !plan.force });
+    const effect = plan.kind === 'switchover' && !plan.force
+      ? h('p', null, 'Writes pause for a moment, and none is lost. Clients of both servers must reconnect.') : account(plan);
+    update({ body: [chooser(), h('p', null, move(plan)), effect, candidates(plan), plan.force && consent()], ready: !plan.force, risky: plan.force });
   }
   rehearse('');
 }

@@ -27,6 +27,9 @@ export function clock(time) {
 
 export const plural = (n, noun) => `${n} ${noun}${n === 1 ? '' : 's'}`;
 
+// standing is a group's state, or for one that replicates well, the severity of what else is wrong.
+export const standing = (g) => (g.state === 'healthy' && g.diagnoses?.find((d) => d.severity !== 'note')?.severity) || g.state;
+
 export const tones = {
   healthy: 'good', degraded: 'warn', down: 'bad', 'failing-over': 'busy',
   note: '', warning: 'warn', critical: 'bad',

@@ -84,7 +84,7 @@ function reportView({ findings, unchecked }) {
 
 function eventsCard(g) {
   const events = [...state.events.get(g.name) ?? [], ...state.events.get('') ?? []].sort((a, b) => b.id - a.id);
-  return card('events', 'Events', null, events.length === 0 ? muted('None since this node started.')
+  return card('events', 'Events', null, events.length === 0 ? muted('None yet.')
     : h('ol', { class: 'log', tabindex: 0, 'aria-label': 'Events, newest first' }, events.map((e) => h('li', { 'data-key': e.id },
       h('time', { datetime: e.time }, clock(e.time)), h('code', null, e.type), h('span', null, e.message)))));
 }

@@ -3,7 +3,7 @@
 import { signIn, signOut } from './actions.js';
 import { hasToken } from './api.js';
 import { badge, byId, h, muted, show } from './dom.js';
-import { clock, period, plural, tones } from './format.js';
+import { clock, period, plural, standing, tones } from './format.js';
 import { groupView } from './group.js';
 import { changes, refresh, start, state } from './store.js';
 
@@ -18,7 +18,7 @@ function draw() {
 
 function drawContact() {
   const { access, cluster, groups, lost } = state;
-  const troubled = groups.filter((g) => g.state !== 'healthy').length;
+  const troubled = groups.filter((g) => standing(g) !== 'healthy').length;
   const notice = contactNotice();
   byId('banner').hidden = !notice;
   show(byId('banner'), notice);
@@ -63,7 +63,7 @@ function otherNodes() {
 }
 
 function searchText(g) {
-  return [g.name, g.state, g.paused ? 'paused' : '', ...g.instances.map((i) => i.addr), ...(g.diagnoses ?? []).map((d) => d.name)]
+  return [g.name, g.state, standing(g), g.paused ? 'paused' : '', ...g.instances.map((i) => i.addr), ...(g.diagnoses ?? []).map((d) => d.name)]
     .join(' ').toLowerCase();
 }
 
@@ -78,7 +78,7 @@ function drawGroups() {
     'data-key': g.name,
     'aria-current': g.name === state.selected && 'true',
     tabindex: g === tabStop ? 0 : -1,
-  }, h('span', { class: 'name' }, g.name), g.paused && badge('paused', 'warn'), badge(g.state, tones[g.state]))),
+  }, h('span', { class: 'name' }, g.name), g.paused && badge('paused', 'warn'), badge(standing(g), tones[standing(g)]))),
   shown.length === 0 && words.length > 0 && muted('No group matches.'));
 }
 

@@ -1,6 +1,7 @@
 // What the page knows, and the loops that keep it current.
 
 import { groupPath, request, streamEvents } from './api.js';
+import { standing } from './format.js';
 
 export const lagWindow = 5 * 60e3;
 const pollEvery = 1000;
@@ -27,7 +28,7 @@ export const changes = new EventTarget();
 export const changed = () => changes.dispatchEvent(new Event('change'));
 
 const sleep = (ms) => new Promise((resolve) => { setTimeout(resolve, ms); });
-const urgency = ['down', 'failing-over', 'degraded', 'unknown', 'healthy'];
+const urgency = ['down', 'failing-over', 'critical', 'degraded', 'unknown', 'warning', 'healthy'];
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
 async function load() {
@@ -37,7 +38,7 @@ async function load() {
     return;
   }
   const [cluster, { groups }] = await Promise.all([request('v1/cluster'), request('v1/groups')]);
-  groups.sort((a, b) => urgency.indexOf(a.state) - urgency.indexOf(b.state) || byName(a.name, b.name));
+  groups.sort((a, b) => urgency.indexOf(standing(a)) - urgency.indexOf(standing(b)) || byName(a.name, b.name));
   const name = state.selected ??= groups[0]?.name;
   if (groups.some((group) => group.name === name)) {
     state.history.set(name, (await request(`${groupPath(name)}/history`)).failovers);
