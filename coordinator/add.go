@@ -49,7 +49,7 @@ func (n *Node) addGroup(ctx context.Context, t *term, name string, spec api.Grou
 	}
 	g := failover.NewGroup(name, patchSettings(failover.DefaultSettings(), spec.SettingsPatch), append(seeds, spec.Members...)...)
 	g.Paused = spec.Paused
-	err = t.commit(raftstore.Update{Name: name, State: &g, Access: &access})
+	err = n.create(t, &g, &access)
 	if k := n.keeper(name); k != nil && errors.Is(err, raftstore.ErrConflict) {
 		return false, k.matches(spec)
 	}
@@ -60,6 +60,20 @@ func (n *Node) addGroup(ctx context.Context, t *term, name string, spec api.Grou
 		})
 	}
 	return err == nil, err
+}
+
+// create commits a new group, one at a time so that two cannot claim the same servers.
+func (n *Node) create(t *term, g *failover.Group, access *raftstore.Access) error {
+	n.creating.Lock()
+	defer n.creating.Unlock()
+	if owner := n.owners.other(g.Name, g.Master); owner != "" {
+		return alreadyOwned(g.Master, owner)
+	}
+	return t.commit(raftstore.Update{Name: g.Name, State: g, Access: access})
+}
+
+func alreadyOwned(addr, owner string) error {
+	return api.Errorf(api.CodeConflict, "%s already belongs to the group %s, and two groups would fight over it", addr, owner)
 }
 
 // climb follows the spec's address up to its master, and returns the way back down.
@@ -77,7 +91,7 @@ func (n *Node) climb(ctx context.Context, name string, spec api.GroupSpec, acces
 			continue
 		}
 		if owner := n.owners.other(name, reply.Sample.RunID); owner != "" {
-			return nil, false, api.Errorf(api.CodeConflict, "%s already belongs to the group %s, and two groups would fight over it", addr, owner)
+			return nil, false, alreadyOwned(addr, owner)
 		}
 		if reached = true; reply.Sample.Master {
 			break

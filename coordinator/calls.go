@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"slices"
 	"time"
 
 	"regent/coordinator/api"
@@ -168,8 +169,15 @@ func (k *keeper) pause(t *term, paused bool) error {
 func (k *keeper) delete(t *term) error {
 	return k.edit(t, func(time.Time) (*raftstore.Update, error) {
 		// A failover that waits may wait for ever, and must not keep a dead group from being removed.
-		if c := k.stored.State.Change; c != nil && c.Detail == "" && c.Epoch == 0 {
+		c, instances := k.stored.State.Change, k.shown.entry.Instances
+		parked := slices.IndexFunc(instances, func(in api.Instance) bool { return in.State == "parked" })
+		switch {
+		case c == nil || c.Epoch != 0:
+		case c.Detail == "":
 			return nil, api.Errorf(api.CodeInProgress, "a failover of %s is under way, and removing the group would leave its servers parked; try again in a moment", k.name)
+		case parked >= 0 && !k.stored.State.Paused:
+			return nil, api.Errorf(api.CodeInProgress, "a failover of %s is waiting, and removing the group would leave %s parked; "+
+				"end it with `regent failover %[1]s --force`, or accept that with `regent group pause %[1]s` first", k.name, instances[parked].Addr)
 		}
 		return &raftstore.Update{}, nil
 	})

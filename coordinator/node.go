@@ -40,6 +40,7 @@ type Node struct {
 	clusterChanged chan struct{}
 	// clusterShown orders the pictures of the cluster and the events that go with them.
 	clusterShown sync.Mutex
+	creating     sync.Mutex
 	// peersDown has the nodes for which +sdown stands. clusterShown guards it.
 	peersDown []string
 

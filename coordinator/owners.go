@@ -19,7 +19,10 @@ func ownedKeys(g *failover.Group) (keys []string) {
 	}
 	for _, m := range g.Members {
 		if m.Proven {
-			keys = append(keys, m.RunID, m.Addr)
+			keys = append(keys, m.RunID)
+		}
+		if m.Quarantine == "" {
+			keys = append(keys, m.Addr)
 		}
 	}
 	return keys

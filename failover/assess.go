@@ -269,6 +269,8 @@ func (d *decision) diagnoseGroup(instances []Instance, f finding) []Diagnosis {
 			effect = "none is confirmed and no failover is safe"
 		}
 		add(tooFewReplicas, "min-acks is %d, but %d direct replicas can confirm writes, so %s; add a replica or lower min-acks", acks, confirming, effect)
+	} else if settled && acks == 0 && f.sample != nil && f.sample.Starved && confirming == 0 {
+		add(tooFewReplicas, "the master has min-replicas-to-write set and no replica, so it refuses writes; add a replica or set that to 0")
 	}
 	if d.Voters > 0 && d.quorum() > d.Voters {
 		add(quorumTooHigh, "the quorum is %d but the cluster has %d voters, so the master can never be found down", d.quorum(), d.Voters)

@@ -21,6 +21,9 @@ func (d *decision) track(master *Sample) {
 			d.emit("+slave-reconf-done", m.Addr, "%s replicates from %s", m.Addr, up.Addr)
 		}
 		m.Linked, m.Unverified, m.Adopted = d.g.Epoch, false, ""
+		if s.Following != up.Addr {
+			m.Alias = s.Following
+		}
 		if !m.Proven {
 			// The offset to reach must have been read after this process was first seen.
 			m.Proven = d.w.caughtUpTo(s.Offset).After(o.runSince)

@@ -12,6 +12,8 @@ type Change struct {
 	// Forced has the run ids of the processes on which the loss that an operator accepted was reckoned.
 	// The safety rules are set aside for as long as those answer.
 	Forced []string `json:"forced,omitempty"`
+	// Released is the quarantine that a force has lifted from Wanted, and that returns unless it is promoted.
+	Released string `json:"released,omitempty"`
 	// MinAcks is the setting under which the old master's writes were confirmed.
 	MinAcks int `json:"min_acks,omitempty"`
 	// Donor is the member from which To catches up: the master in a switchover, and otherwise the

@@ -32,7 +32,7 @@ func (f *field) choose(c *Change, patient bool) choice {
 		return choice{wait: wait}
 	}
 	if f.best == nil {
-		return choice{to: f.fullest()}
+		return choice{to: f.fullest(), lossy: len(f.absent) > 0}
 	}
 
 	favourite := f.favourite(c.Wanted)
@@ -60,7 +60,7 @@ func (f *field) obstacle(patient bool) string {
 	switch {
 	case masterLoading && !f.keptUp():
 		return "the master is loading its data, and no replica had kept up with it"
-	case f.best == nil && len(f.absent) > 0:
+	case f.best == nil && len(f.absent) > 0 && (patient || f.master == nil || f.absentHoldData()):
 		return "no member that answers holds the group's history; waiting for " + addrsOf(f.absent)
 	case len(f.entrants) == 0:
 		return "every member is quarantined"
@@ -84,6 +84,12 @@ func (f *field) lacksOverlap() string {
 	have, need := f.overlap()
 	return fmt.Sprintf("min-acks %d needs %d of the %d replicas parked and proven, and has %d; a confirmed write may be only on %s",
 		f.g.Settings.MinAcks, max(need, 1), f.g.directReplicas(), have, cmp.Or(addrsOf(f.absent), "the master"))
+}
+
+// absentHoldData reports whether an absent member is worth waiting for without limit. It is not if it has
+// never been seen, or if the group was last seen empty.
+func (f *field) absentHoldData() bool {
+	return !f.seenEmpty && slices.ContainsFunc(f.absent, func(m *Member) bool { return m.RunID != "" })
 }
 
 // awaited returns the absent members that were replicating under the present master.

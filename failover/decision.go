@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net"
 	"reflect"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -227,25 +229,43 @@ func (d *decision) memberAt(addr string) *Member {
 		alias = o.sample
 	}
 	for i := range d.g.Members {
-		s := d.w.of(d.g.Members[i].Addr).sample
-		if s != nil && (s.Remote == addr || alias != nil && alias.RunID == s.RunID) {
+		o := d.w.of(d.g.Members[i].Addr)
+		if o.sample == nil {
+			continue
+		}
+		// The IP address that a dead member's name stood for may have gone to another server.
+		resolves := o.sample.Remote == addr && (alias == nil || o.status == Answered)
+		if resolves || alias != nil && alias.RunID == o.sample.RunID {
 			return &d.g.Members[i]
 		}
 	}
 	return nil
 }
 
-// followed returns the member that the replica s follows, or nil. It may know the master by a name that
-// means nothing here, which a live link on the master's port and id gives away.
+// followed returns the member that the replica s follows, or nil. It may know a master by a name that
+// means nothing here, which a live link with that master's id gives away.
 func (d *decision) followed(s *Sample) *Member {
-	if m := d.memberAt(s.Following); m != nil || !s.LinkUp || s.ReplID != d.g.Tip {
+	if m := d.memberAt(s.Following); m != nil || !s.LinkUp {
 		return m
 	}
 	_, port, _ := net.SplitHostPort(s.Following)
-	if _, masterPort, _ := net.SplitHostPort(d.g.Master); port == masterPort {
-		return d.g.member(d.g.Master)
+	for i := range d.g.Members {
+		m := &d.g.Members[i]
+		up := d.w.of(m.Addr).sample
+		source := m.Addr == d.g.Master && s.ReplID == d.g.Tip || up != nil && up.Master && up.ReplID == s.ReplID
+		if source && (strings.HasSuffix(m.Addr, ":"+port) || up != nil && d.lists(up, s)) {
+			return m
+		}
 	}
 	return nil
+}
+
+// lists reports whether upstream has the process s among its replicas.
+func (d *decision) lists(upstream, s *Sample) bool {
+	return slices.ContainsFunc(upstream.Replicas, func(f Follower) bool {
+		o := d.w.seen[f.Addr]
+		return o != nil && o.sample != nil && o.sample.RunID == s.RunID
+	})
 }
 
 // follows reports whether the replica s follows the member at addr.

@@ -15,6 +15,8 @@ type field struct {
 	g *Group
 	// mark is the highest offset that the group had reached, and keys how many keys it had.
 	mark, keys int64
+	// seenEmpty means that this node's last sight of the group was with no keys.
+	seenEmpty bool
 	// entrants have been read. master is among them if it answers, and best has the most history.
 	entrants     []*entrant
 	master, best *entrant
@@ -25,7 +27,7 @@ type field struct {
 // survey reads every member that is not quarantined through read, which returns nil for one whose
 // offset cannot be relied on.
 func (d *decision) survey(read func(*Member) *Sample) *field {
-	f := &field{g: d.g}
+	f := &field{g: d.g, seenEmpty: d.w.highest != nil && d.w.highest.Keys == 0}
 	f.mark, f.keys = d.w.marks(d.g)
 	runs := map[string]bool{}
 	for _, m := range append([]*Member{d.g.member(d.g.Master)}, d.replicas()...) {
@@ -181,7 +183,11 @@ func (f *field) outranksOpaque() bool {
 // outranksSnapshot reports whether a master that came back from a snapshot with no id, as before Redis 7.0,
 // has fallen further behind than the best replica. Only the number of keys can tell.
 func (f *field) outranksSnapshot() bool {
-	gap := func(e *entrant) int64 { return max(e.sample.Keys-f.keys, f.keys-e.sample.Keys) }
 	s := f.master.sample
-	return !s.AOF && s.PrevID == "" && f.best != nil && f.best.proven && f.best.held >= 0 && gap(f.best) < gap(f.master)
+	if s.AOF || s.PrevID != "" || f.best == nil || f.best.held < 0 {
+		return false
+	}
+	return (f.best.proven || f.best.reaches(f.mark)) && keyGap(f.best.sample, f.keys) < keyGap(s, f.keys)
 }
+
+func keyGap(s *Sample, keys int64) int64 { return max(s.Keys-keys, keys-s.Keys) }

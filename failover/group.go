@@ -31,8 +31,8 @@ type Group struct {
 	// Change is the failover under way, if any. Changes counts those begun.
 	Change  *Change `json:"change,omitempty"`
 	Changes uint64  `json:"changes,omitempty"`
-	// Untidy holds from when an operator's change is given up until what it did to the members is undone,
-	// which is due even in a paused group.
+	// Untidy holds from the end of an operator's change to a paused group until no member is left parked
+	// or paused by it.
 	Untidy bool `json:"untidy,omitempty"`
 	// Flaps counts time-out failovers in quick succession, the last of them at FlappedAt.
 	Flaps     int       `json:"flaps,omitempty"`
@@ -70,6 +70,8 @@ type Member struct {
 	RunID string `json:"run_id,omitempty"`
 	// Upstream is the replica that a chained member follows, and empty for a direct one.
 	Upstream string `json:"upstream,omitempty"`
+	// Alias is a name, other than the address on record, by which the member has known its upstream.
+	Alias string `json:"alias,omitempty"`
 	// Proven means that the process RunID was seen caught up with a live master.
 	Proven bool `json:"proven,omitempty"`
 	// Linked is the last epoch in which the process was seen replicating from where it should.

@@ -132,8 +132,14 @@ func (g *Group) holdsLost(s *Sample) bool {
 	if !p.known || s.Keys == 0 {
 		return false
 	}
-	later := g.line()[p.depth+1:]
-	return len(later) > 0 && later[0].Lossy && (later[0].Rebased || p.offset > later[0].Fork)
+	held := p.offset
+	for _, l := range g.line()[p.depth+1:] {
+		if l.Lossy && (l.Rebased || held > l.Fork) {
+			return true
+		}
+		held = min(held, l.Fork)
+	}
+	return false
 }
 
 // record adds the id of s to History. One whose origin is unknown hangs from Tip as a rebase.

@@ -102,6 +102,8 @@ type Sample struct {
 	BacklogStart int64
 	Replicas     []Follower
 	FullSyncs    int64
+	// Starved means that min-replicas-to-write is set and no replica counts for it, so writes are refused.
+	Starved bool
 	// Guard and GuardLag are the min-replicas settings, if GuardRead.
 	GuardRead       bool
 	Guard, GuardLag int

@@ -64,7 +64,7 @@ func (d *decision) abort(format string, args ...any) {
 	why := fmt.Sprintf(format, args...)
 	d.step("abort", "%s", why)
 	d.emit("-failover-abort", "", "%s", why)
-	d.g.Change.Loss, d.g.Untidy = "", d.g.Paused && d.g.Change.Cause == causeManual
+	d.g.Change.Loss = ""
 	d.end(outcomeAborted, why)
 }
 
@@ -75,7 +75,7 @@ func (d *decision) end(outcome, detail string) {
 		d.emit("+failover-end", "", "%s is the master, %s after the start", d.g.Master, r.Ended.Sub(r.Started).Round(time.Millisecond))
 	}
 	d.plan.Records = append(d.plan.Records, r)
-	d.g.Change = nil
+	d.g.Change, d.g.Untidy = nil, d.g.Paused && r.Cause == causeManual
 }
 
 // install makes the serving master s, at addr, the group's.
@@ -89,7 +89,7 @@ func (d *decision) install(addr string, s *Sample, lossy bool) {
 	m := d.g.member(addr)
 	*m = Member{
 		Addr: addr, RunID: s.RunID, Proven: true, Linked: d.g.Epoch, BootsAsMaster: true,
-		Drained: m.Drained, Demoted: m.Demoted, Guarded: m.Guarded, Cannot: m.Cannot,
+		Alias: m.Alias, Drained: m.Drained, Demoted: m.Demoted, Guarded: m.Guarded, Cannot: m.Cannot,
 	}
 	// Whoever is attached to the master can confirm writes, and so must count as direct.
 	for _, other := range d.replicas() {

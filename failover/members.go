@@ -21,25 +21,33 @@ func (d *decision) identify() {
 		if s == nil || s.Loading && m.Quarantine != "" {
 			continue
 		}
+		// While another group has the address, whatever starts there is that group's.
+		ours := d.Owner(m.Addr) == ""
 		if s.RunID != m.RunID {
 			if m.RunID != "" {
 				d.emit("+reboot", m.Addr, "%s has restarted", m.Addr)
 			}
 			m.RunID, m.Proven, m.Linked, m.Cannot = s.RunID, false, 0, nil
 			// An append-only file brings back the data that was quarantined, without the id that told why.
-			if d.g.related(s) || !s.Master && !s.parked() {
+			if ours && d.g.related(s) {
 				m.Quarantine = ""
 			}
 		}
 		d.noteRefusals(m)
-		if m.Quarantine != "" && (s.LinkUp && s.ReplID == d.g.Tip || d.g.contains(s) && d.stranger(m, s) == "") {
+		if m.Quarantine != "" && (s.LinkUp && s.ReplID == d.g.Tip || ours && d.g.contains(s) && d.stranger(m, s) == "") {
 			m.Quarantine = ""
 			d.emit("-quarantine", m.Addr, "%s no longer holds data of its own", m.Addr)
 		}
-		if why := d.stranger(m, s); why != "" && m.Quarantine == "" {
-			m.Quarantine, m.Proven = why, false
-			d.emit("+quarantine", m.Addr, "%s is left alone: %s", m.Addr, why)
+		if why := d.stranger(m, s); why != "" {
+			d.quarantine(m, why)
 		}
+	}
+}
+
+func (d *decision) quarantine(m *Member, why string) {
+	if m.Quarantine == "" {
+		m.Quarantine, m.Proven, m.Adopted = why, false, ""
+		d.emit("+quarantine", m.Addr, "%s is left alone: %s", m.Addr, why)
 	}
 }
 
@@ -48,16 +56,16 @@ func (d *decision) stranger(m *Member, s *Sample) string {
 	if m.Adopted == s.RunID || s.LinkUp && s.ReplID == d.g.Tip {
 		return ""
 	}
-	elsewhere := !s.Master && !s.parked() && !m.Proven && d.followed(s) == nil
+	elsewhere := !s.Master && !s.parked() && !m.Proven && d.followed(s) == nil && s.Following != m.Alias
 	if owner := d.Owner(s.RunID); owner != "" && !m.Proven {
 		return "it belongs to the group " + owner
 	}
 	if owner := d.Owner(s.Following); owner != "" && elsewhere {
 		return "it follows a member of the group " + owner
 	}
-	chosen := d.g.Change != nil && (m.Addr == d.g.Change.To || m.Addr == d.g.Change.Donor)
+	chosen := d.g.Change != nil && (s.RunID == d.g.Change.ToRun || s.RunID == d.g.Change.DonorRun)
 	switch {
-	case chosen && m.Proven || s.Keys == 0 || s.Loading:
+	case chosen || s.Keys == 0 || s.Loading:
 		return ""
 	case s.Master && !m.Proven && d.w.of(m.Addr).usurper && !d.g.related(s):
 		return "it has data, none of this group's history, and was already running when another server had its address"
@@ -115,6 +123,9 @@ func (d *decision) discover() (pending bool) {
 // is enrolled too, since it can still confirm writes.
 func (d *decision) meet(addr, upstream string) (pending bool) {
 	if m := d.memberAt(addr); m != nil {
+		if m.Addr != addr && d.gone(m.Addr) {
+			d.poll(addr, d.now.Add(-time.Second))
+		}
 		d.prospects[addr] = d.w.seen[addr] != nil
 		return false
 	}
@@ -156,6 +167,9 @@ func (d *decision) mergeAliases() {
 			keep, drop = drop, keep
 		}
 		kept[s.RunID] = keep
+		if d.g.member(drop).Drained && keep != d.g.Master {
+			d.g.member(keep).Drained = true
+		}
 		d.forget(drop, "it is the same server as "+keep)
 	}
 }

@@ -244,3 +244,49 @@ func TestChainedReplicaThatTheMasterListsCountsAsDirect(t *testing.T) {
 	sc.masterStays(sc.m, 5*time.Second)
 	sc.diagnosed("failover-blocked", sc.r2.addr)
 }
+
+func TestHolderFromBeforeAnEarlierFailoverIsNotOverwritten(t *testing.T) {
+	sc := stage(t, settings(0), func(sc scene) { sc.m.persistence = keepsSnapshot })
+	sc.m.save()
+	want := sc.m.data
+	sc.m.kill()
+	sc.masterBecomes(sc.r1, 3*time.Second)
+	sc.run(2 * time.Second)
+	sc.pause(true)
+	sc.r1.kill()
+	sc.r1.start(0)
+	sc.run(5 * time.Second)
+	sc.pause(false)
+	sc.run(time.Second)
+	sc.m.start(0)
+	sc.run(5 * time.Second)
+	sc.holds(sc.m, want)
+}
+
+func TestServerOfAnotherGroupIsLeftAloneAfterItRestarts(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.replaceByStranger(sc.r2)
+	sc.owners = map[string]string{sc.r2.run: "other", sc.r2.addr: "other"}
+	sc.diagnosed("quarantined", "group other")
+	sc.r2.kill()
+	sc.r2.snapshot = dataset{}
+	sc.r2.start(0)
+	sc.run(3 * time.Second)
+	if !sc.r2.master() {
+		t.Errorf("the other group's master now follows %s", sc.r2.following)
+	}
+}
+
+func TestReplicaBackFromItsAOFIsNotOverwrittenByOneThatLags(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsAOF))
+	sc.fallBehind(sc.r2)
+	sc.run(3 * time.Second)
+	want := sc.r1.data
+	sc.m.kill()
+	sc.r1.kill()
+	sc.r1.start(0)
+	sc.masterBecomes(sc.r2, 3*time.Second)
+	sc.diagnosed("quarantined", "append-only file")
+	sc.run(5 * time.Second)
+	sc.holds(sc.r1, want)
+}

@@ -96,6 +96,9 @@ func (w *world) committed(old, g failover.Group, plan failover.Plan) {
 	}
 	w.forced = w.forced || g.Change != nil && len(g.Change.Forced) > 0
 	master := w.master()
+	if master == nil {
+		return
+	}
 	if c := g.Change; c != nil && g.Changes > old.Changes && (c.Cause == "lost-history" || c.Cause == "restart") && master.run == w.masterRun && master.master() {
 		w.violate("a needless failover: %s", c.Reason)
 	}

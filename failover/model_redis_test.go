@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/bits"
 	"slices"
+	"strings"
 	"time"
 
 	"regent/failover"
@@ -149,7 +150,7 @@ func (s *server) loading() bool { return s.w.now.Before(s.loadedAt) || s.link ==
 
 func (s *server) replicas() (list []*server) {
 	for _, r := range s.w.servers {
-		if r.up && r.following == s.addr && r.link != linkDown {
+		if r.up && strings.HasSuffix(r.following, s.addr) && r.link != linkDown {
 			list = append(list, r)
 		}
 	}
@@ -306,7 +307,7 @@ func (s *server) step() {
 }
 
 func (s *server) stepLink() {
-	now, up := s.w.now, s.w.server(s.following)
+	now, up := s.w.now, s.w.resolve(s.following)
 	if s.link == linkUp || now.Before(s.linkAt) {
 		return
 	}

@@ -158,6 +158,9 @@ func (w *world) server(addr string) *server {
 	return nil
 }
 
+// resolve is server for a replica, which may know its master by a name that the nodes cannot resolve.
+func (w *world) resolve(addr string) *server { return w.server(strings.TrimPrefix(addr, "private-")) }
+
 func (w *world) isCut(a, b string) bool { return len(w.cuts) > 0 && w.cuts[[2]string{a, b}] }
 
 func (w *world) cut(a, b string, cut bool) {
@@ -326,7 +329,7 @@ func (w *world) unsettled() string {
 		if upstream == "" {
 			upstream = g.Master
 		}
-		if s != master && (s.link != linkUp || s.following != upstream || s.data != master.data || s.guard != w.minAcks) {
+		if s != master && (s.link != linkUp || w.resolve(s.following) != w.server(upstream) || s.data != master.data || s.guard != w.minAcks) {
 			return s.addr + " is not in step"
 		}
 	}

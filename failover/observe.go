@@ -79,12 +79,17 @@ func (d *decision) evidentMaster() (string, Diagnosis) {
 	return "", d.diagnosis(groupNotSeen, "", "%s", why)
 }
 
-// orphanOf returns the replica of a silent master that has the most of its data, or nil.
+// orphanOf returns the replica of a silent master that has the most of its data, or nil. While one has its
+// link up, the master may be serving under a name that only its replicas can reach.
 func (d *decision) orphanOf(master string) *Sample {
 	var best *Sample
 	for _, m := range d.g.Members {
 		s := d.sample(m.Addr)
-		if s != nil && d.follows(s, master) && s.Keys > 0 && s.Offset > 0 && !s.Loading && (best == nil || s.Offset > best.Offset) {
+		switch {
+		case s == nil || !d.follows(s, master):
+		case s.LinkUp:
+			return nil
+		case s.Keys > 0 && s.Offset > 0 && !s.Loading && (best == nil || s.Offset > best.Offset):
 			best = s
 		}
 	}
@@ -156,12 +161,12 @@ func (d *decision) successor() string {
 		// A master that still has an id from the line is one that has been replaced, not a new one.
 		newer := depthOf(d.g.line(), s.ReplID) < 0
 		named := d.memberAt(d.SentinelMaster) == d.g.member(addr)
-		descends, abandoned := s.PrevID == d.g.Tip, followers[d.g.Master] == 0
+		descends, tookAll := s.PrevID == d.g.Tip, followers[d.g.Master] == 0 && followers[addr] > 0
 		switch {
 		case addr == d.g.Master:
-		case steppedDown, newer && named, newer && abandoned && followers[addr] > 0 && (descends || d.gone(d.g.Master)):
+		case steppedDown, named && (newer || tookAll), newer && tookAll && (descends || d.masterLost()):
 			return addr
-		case newer && descends && d.gone(d.g.Master) && !d.g.member(addr).BootsAsMaster:
+		case newer && descends && d.masterLost() && d.promotedInOutage(addr, s):
 			heirs = append(heirs, addr)
 		}
 	}
@@ -171,9 +176,31 @@ func (d *decision) successor() string {
 	return ""
 }
 
+// masterLost reports whether a quorum has lost the master, and no replica says that it still has it.
+func (d *decision) masterLost() bool {
+	for _, m := range d.replicas() {
+		if s := d.sample(m.Addr); s != nil && s.LinkUp && d.follows(s, d.g.Master) {
+			return false
+		}
+	}
+	down, refused := d.votes()
+	return d.gone(d.g.Master) && max(down, refused) >= d.quorum()
+}
+
+// promotedInOutage tells a replica that was promoted to replace the master from one that merely booted as
+// a master, or had been detached before.
+func (d *decision) promotedInOutage(addr string, s *Sample) bool {
+	outage := d.w.unanswered(d.w.of(d.g.Master))
+	return proven(d.g.member(addr), s) && !d.w.of(addr).roleSince.Before(outage.Add(-infoInterval))
+}
+
 func (d *decision) adoptOutsideChange(addr string) {
+	s := d.sample(addr)
+	p := d.g.position(s)
+	lossy := !p.known || !proven(d.g.member(addr), s) && !p.reaches(d.w.mark(d.g))
 	c := d.begin(causeOutside, addr+" was made the master by something other than Regent", phaseRepoint)
-	d.install(addr, d.sample(addr), false)
+	d.install(addr, s, lossy)
+	d.g.member(addr).Unsaved = !d.g.Paused
 	c.To, c.Epoch = addr, d.g.Epoch
 	d.step("announce", "%s is the master of epoch %d", addr, c.Epoch)
 	if d.g.Paused {

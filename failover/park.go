@@ -27,6 +27,7 @@ func (d *decision) park() {
 	})
 	if c.forced() && !f.hasAll(c.Forced) {
 		d.step("retry", "a member has stopped answering or restarted since the loss was accepted, so the safety rules apply again")
+		d.requarantine()
 		c.Forced, c.Wanted, c.Loss = nil, "", ""
 		return
 	}
@@ -52,7 +53,7 @@ func (d *decision) park() {
 		return
 	}
 	c.Donor, c.DonorRun, c.Donated = ch.donor.Addr, ch.donor.sample.RunID, true
-	ch.donor.Demoted, ch.donor.BootsAsMaster = true, true
+	ch.donor.Demoted, ch.donor.BootsAsMaster, ch.donor.Unverified = true, true, false
 	d.remember(ch.donor.sample)
 	d.enter(phaseCatchUp)
 }
@@ -60,7 +61,7 @@ func (d *decision) park() {
 // target records m as the next master.
 func (d *decision) target(m *Member, s *Sample) {
 	d.g.Change.To, d.g.Change.ToRun = m.Addr, s.RunID
-	m.BootsAsMaster = true
+	m.BootsAsMaster, m.Unverified = true, false
 	d.remember(s)
 	if m.Addr != d.g.Master {
 		d.emit("+selected-slave", m.Addr, "%s is chosen as the next master", m.Addr)

@@ -56,6 +56,12 @@ func (d *decision) fresherThan(s *Sample) string {
 func (d *decision) announce(s *Sample) {
 	c := d.g.Change
 	d.step("promote", "%s confirms that it is a master", c.To)
+	if c.To != c.Wanted {
+		d.requarantine()
+	}
+	if !c.forced() {
+		d.spareOpaqueHolders(s)
+	}
 	d.install(c.To, s, c.Lossy)
 	d.g.member(c.To).Unsaved = true
 	if c.To == c.From {
@@ -70,4 +76,18 @@ func (d *decision) announce(s *Sample) {
 	d.step("announce", "%s is the master of epoch %d", c.To, c.Epoch)
 	d.emit("+failover-state-reconf-slaves", "", "repointing the other members")
 	d.enter(phaseRepoint)
+}
+
+// spareOpaqueHolders quarantines the replicas that may hold what the next master is known to lack. Back
+// from an append-only file, they have no id by which to be ranked.
+func (d *decision) spareOpaqueHolders(next *Sample) {
+	if p := d.g.position(next); !p.known || p.held < 0 || p.reaches(d.g.Mark) {
+		return
+	}
+	for _, m := range d.replicas() {
+		s := d.sample(m.Addr)
+		if s != nil && s.AOF && s.Keys > 0 && !d.g.related(s) && m.Adopted != s.RunID && keyGap(s, d.g.MarkKeys) <= keyGap(next, d.g.MarkKeys) {
+			d.quarantine(m, "it restarted from an append-only file, which may hold writes that the master lacks")
+		}
+	}
 }

@@ -19,7 +19,7 @@ const (
 func (d *decision) reconcile(master *Sample) {
 	d.mendChains(master)
 	slots := d.g.Settings.ParallelSyncs - d.fullSyncsRunning()
-	told, linked := true, true
+	told, linked, queued := true, true, false
 	for _, m := range d.replicas() {
 		s, pending := d.fresh(m.Addr, time.Time{})
 		switch {
@@ -39,12 +39,12 @@ func (d *decision) reconcile(master *Sample) {
 				linked = false
 			}
 		case !d.beingRechained(m, s):
-			told = d.repoint(m, s, &slots) && told
+			told, queued = d.repoint(m, s, &slots) && told, queued || s.parked()
 		}
 	}
 	// The master saves its config last, since that holds up its first writes for a disk flush.
 	told = d.tidyMaster(master, told && linked) && told
-	d.g.Untidy = d.g.Untidy && !told
+	d.g.Untidy = d.g.Untidy && (!told || queued)
 	if d.g.Change != nil && (told && linked || d.elapsed(d.w.stageSince, settleLimit)) {
 		d.step("repoint", "%s", d.linkSummary())
 		d.end(outcomeDone, "")
@@ -86,7 +86,7 @@ func (d *decision) repoint(m *Member, s *Sample, slots *int) bool {
 		}
 		return upstream != nil && addr == d.g.Master
 	}
-	if recent, _ := d.fresh(addr, d.now.Add(-d.recency())); recent == nil {
+	if recent, _ := d.fresh(addr, d.recently(o)); recent == nil {
 		return false
 	}
 	c := Commands{Follow: addr, DropClients: demoting, Unpause: m.Demoted, Save: true}
@@ -94,10 +94,14 @@ func (d *decision) repoint(m *Member, s *Sample, slots *int) bool {
 	return o.refusals[TaskReplicate] != ""
 }
 
-// recency allows for a master that is far away, whose samples are never as new as masterRecency.
-func (d *decision) recency() time.Duration {
-	o := d.w.of(d.g.Master)
-	return masterRecency + min(max(o.repliedAt.Sub(o.sampledAt), 0), d.g.Settings.DownAfter)
+// recently returns since when an upstream must have been read before o is told to copy it. It allows for a
+// master that is far away. If o has just become a master, the upstream may have handed over to it.
+func (d *decision) recently(o *observation) time.Time {
+	since := d.now.Add(-masterRecency - min(d.w.of(d.g.Master).sampleTook, d.g.Settings.DownAfter))
+	if o.sample.Master && !o.roleSince.Before(since) {
+		return o.roleSince.Add(time.Nanosecond)
+	}
+	return since
 }
 
 func (d *decision) repointed(m *Member, s *Sample, upstream string) Event {
@@ -151,7 +155,7 @@ func (d *decision) tidy(m *Member, s *Sample) bool {
 	o := d.w.of(m.Addr)
 	m.Demoted = m.Demoted && o.releasedAt.IsZero()
 	m.BootsAsMaster = m.BootsAsMaster && !o.saved
-	c := Commands{DropClients: m.Demoted, Unpause: m.Demoted, Save: m.BootsAsMaster && o.savedAt.IsZero()}
+	c := Commands{DropClients: m.Demoted, Unpause: m.Demoted, Save: m.BootsAsMaster && o.savedAt.Before(o.followingSince)}
 	return d.sendIfAny(m, d.guard(m, s, c))
 }
 

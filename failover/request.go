@@ -114,6 +114,7 @@ func (d *decision) nameMaster(r Request) (Record, error) {
 	c.To, c.Epoch = r.To, d.g.Epoch
 	d.step("announce", "%s is the master of epoch %d", r.To, c.Epoch)
 	d.end(outcomeDone, "")
+	d.g.Untidy = false
 	return d.plan.Records[0], nil
 }
 
@@ -124,9 +125,13 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 		return Record{}, refuse(ErrUnsafe, "%s cannot hand over, and is not known to be down: %s. To see what replacing it would lose, add --force --dry-run",
 			d.g.Master, cmp.Or(f.reason, "it has not answered yet"))
 	}
+	if waiting {
+		d.requarantine()
+	}
+	released := ""
 	if r.Force && r.To != "" {
 		if m, s := d.g.member(r.To), d.sample(r.To); m.Quarantine != "" && s != nil {
-			m.Quarantine, m.Adopted = "", s.RunID
+			released, m.Quarantine, m.Adopted = m.Quarantine, "", s.RunID
 		}
 	}
 	field := d.survey(func(m *Member) *Sample {
@@ -160,13 +165,22 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 		d.begin(causeManual, "an operator asked for a failover: "+cmp.Or(f.reason, "the master is to be replaced"), phasePark)
 	}
 	c := d.g.Change
-	c.Wanted, c.Donated, c.Loss = r.To, false, field.loss(ch)
+	c.Wanted, c.Released, c.Donated, c.Loss = r.To, released, false, field.loss(ch)
 	if r.Force {
 		c.Forced = ch.runs()
 	}
 	record := c.Record
 	record.To, record.Candidates = ch.to.Addr, field.candidates(ch)
 	return record, nil
+}
+
+// requarantine takes back what a force allowed, once its target is not to be the master after all.
+func (d *decision) requarantine() {
+	c := d.g.Change
+	if m := d.g.member(c.Wanted); m != nil && c.Released != "" {
+		d.quarantine(m, c.Released)
+	}
+	c.Released = ""
 }
 
 // switchTarget returns the replica that a serving master should hand over to, or nil.

@@ -100,3 +100,52 @@ func TestPermissionGrantedLaterIsNoticed(t *testing.T) {
 	sc.must(sc.ask(request))
 	sc.masterBecomes(sc.r1, time.Second)
 }
+
+// withEmptyMaster leaves the replicas quarantined with the only copies of the data, which it returns.
+func (sc scene) withEmptyMaster() writes {
+	want := sc.r1.data
+	sc.pause(true)
+	sc.r1.follow(failover.ParkAddr)
+	sc.r2.follow(failover.ParkAddr)
+	sc.m.kill()
+	sc.m.start(0)
+	sc.edit(func(g *failover.Group) { *g = g.AfterRestore(g.Epoch) })
+	sc.diagnosed("quarantined", sc.r1.addr)
+	return want
+}
+
+func TestForceThatLapsesQuarantinesItsTargetAgain(t *testing.T) {
+	sc := stage(t, settings(0))
+	want := sc.withEmptyMaster()
+	sc.pause(false)
+	sc.onChange(func(*failover.Change) bool { return true }, func() { sc.blind(sc.r1, true) })
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr, Force: true})))
+	sc.run(5 * time.Second)
+	sc.blind(sc.r1, false)
+	sc.run(5 * time.Second)
+	sc.holds(sc.r1, want)
+}
+
+func TestForcedFailoverOfAPausedGroupRepointsEveryMember(t *testing.T) {
+	sc := stage(t, settings(0), func(sc scene) { sc.syncDelay = 2 * time.Second })
+	sc.withEmptyMaster()
+	sc.must(sc.ask(sc.amend("adopt", sc.r2)))
+	sc.r2.kill()
+	sc.r2.start(0)
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr, Force: true})))
+	sc.masterBecomes(sc.r1, time.Second)
+	sc.heals()
+}
+
+func TestLoweringMinAcksUnblocksAFailover(t *testing.T) {
+	sc := stage(t, settings(1))
+	sc.isolate(sc.r2, true)
+	sc.run(2 * time.Second)
+	sc.m.frozen = true
+	sc.diagnosed("failover-blocked", "min-acks")
+	sc.edit(func(g *failover.Group) { g.Settings.MinAcks = 0; sc.minAcks = 0 })
+	sc.masterBecomes(sc.r1, 3*time.Second)
+	sc.m.frozen = false
+	sc.isolate(sc.r2, false)
+	sc.heals()
+}

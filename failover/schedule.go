@@ -29,6 +29,9 @@ func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) 
 	// The routine review comes two ticks after the routine samples, when they are in.
 	review = w.crossed(w.lastTick.Add(-2*Tick), now.Add(-2*Tick), infoInterval)
 	w.lastTick = now
+	if review && !w.leading {
+		w.prune(nil)
+	}
 
 	suspect := w.suspect(w.of(w.g.Master), now)
 	doubt := !inTouch

@@ -13,7 +13,7 @@ func (d *decision) supervise() {
 		return
 	}
 	f := d.judge()
-	d.g.Untidy = d.g.Untidy && !d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout)
+	d.g.Untidy = d.g.Untidy && (f.sample != nil || f.diagnosis == "")
 	handsOff := d.g.Paused && d.g.Change == nil
 	switch {
 	case f.cause == causeCannotPersist && !d.g.Paused && d.g.Change == nil && d.switchForPersistence(f):

@@ -49,10 +49,11 @@ type observation struct {
 	// silentSince is when the first unanswered probe was sent. The next two start a run of such replies.
 	silentSince, busySince, cannotPersistSince time.Time
 
-	// sample was asked for at sampledAt.
-	sample    *Sample
-	sampledAt time.Time
-	fenced    bool
+	// sample was asked for at sampledAt, and came sampleTook later.
+	sample     *Sample
+	sampledAt  time.Time
+	sampleTook time.Duration
+	fenced     bool
 	// runSince, roleSince and followingSince are when the present values were first seen.
 	runSince, roleSince, followingSince time.Time
 	// foundRunning means that the process had long been serving when this node first saw it.
@@ -182,6 +183,10 @@ func (w *Watcher) Observe(addr string, r Reply, now time.Time) bool {
 	hold(&o.silentSince, silent, sent)
 	hold(&o.busySince, r.Status == Busy, sent)
 	if job.Ping {
+		if r.CannotPersist && o.cannotPersistSince.IsZero() {
+			// Routine samples do not say whether the replicas' disks still work.
+			w.Nudge("")
+		}
 		hold(&o.cannotPersistSince, r.CannotPersist, sent)
 	}
 	if !silent {
@@ -230,7 +235,7 @@ func (w *Watcher) takeSample(addr string, o *observation, r Reply, at time.Time)
 	changed = old.Following != s.Following || old.ReplID != s.ReplID || old.LinkUp != s.LinkUp ||
 		old.Loading != s.Loading || len(old.Replicas) != len(s.Replicas) ||
 		o.fenced != r.Fenced || o.sampledAt.Before(w.epochSince)
-	o.sample, o.sampledAt, o.fenced = s, at, r.Fenced && w.leading
+	o.sample, o.sampledAt, o.sampleTook, o.fenced = s, at, o.repliedAt.Sub(at), r.Fenced && w.leading
 
 	if s.ReplID == w.g.Tip && !s.Loading && !s.Flushed {
 		if w.highest == nil || s.Offset >= w.highest.Offset {

@@ -121,3 +121,44 @@ func TestUnusableServersAreRefused(t *testing.T) {
 		t.Errorf("asking for the refused group: %v", err)
 	}
 }
+
+func TestTwoGroupsCannotClaimTheSameServers(t *testing.T) {
+	t.Parallel()
+	c, g := lab.StartCluster(t, 1), lab.StartGroup(t, 1)
+	codes := make(chan int)
+	for i := range 4 {
+		cmd := lab.Command(t, c.CLIEnv(), "group", "add", fmt.Sprint("g", i), g.All()[i%2].Addr)
+		go func() {
+			_ = cmd.Run()
+			codes <- cmd.ProcessState.ExitCode()
+		}()
+	}
+	if refused := <-codes + <-codes + <-codes + <-codes; refused != 3 {
+		t.Errorf("%d of 4 were refused, want all but one:\n%s", refused, c.MustCLI("group", "list"))
+	}
+}
+
+func TestRemovingAGroupDoesNotLeaveServersParkedUnawares(t *testing.T) {
+	t.Parallel()
+	c, g := lab.StartCluster(t, 1), lab.StartGroup(t, 2, lab.Config("appendonly yes"))
+	c.AddGroup("cache", g, api.SettingsPatch{MinAcks: new(1), DownAfter: lab.Duration(time.Second)})
+	lab.Eventually(t, "the master's saved guard", func() error { return fileSays(g.Master.ConfigFile, "min-replicas-to-write 1") })
+	g.Replicas[0].Kill()
+	g.Master.Kill()
+	c.Diagnosed("cache", "failover-blocked")
+	cliSays(t, c.CLI("group", "remove", "cache"), 1, g.Replicas[1].Addr+" parked")
+	c.MustCLI("group", "pause", "cache")
+	c.MustCLI("group", "remove", "cache")
+
+	g.Master.Start()
+	c.MustCLI("group", "add", "cache", g.Master.Addr)
+	c.Diagnosed("cache", "too-few-replicas")
+}
+
+func fileSays(path, text string) error {
+	content, err := os.ReadFile(path)
+	if err == nil && !strings.Contains(string(content), text) {
+		err = fmt.Errorf("%s lacks %q", path, text)
+	}
+	return err
+}

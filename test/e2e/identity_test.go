@@ -86,20 +86,6 @@ func TestStrangerAtTheMastersAddressIsNotCopied(t *testing.T) {
 	}
 }
 
-// Without an append-only file, the old master could only come back empty or with the group's history.
-func TestStrangerAtADeadFormerMastersAddressIsQuarantined(t *testing.T) {
-	t.Parallel()
-	w := watchGroup(t, 1, lab.StartGroup(t, 1), api.SettingsPatch{})
-	w.Master.Kill()
-	w.replaced(w.Master)
-	w.onlyFailover()
-	stranger := lab.StartRedis(t, lab.OnPort(w.Master.Port), foreignSnapshot(t))
-	w.instance(stranger, "dealt with", func(in api.Instance) bool { return in.Quarantined || in.LinkUp })
-	if got := stranger.Keys(); got != 1000 {
-		t.Errorf("the stranger has %d keys left of its 1000", got)
-	}
-}
-
 func TestReplicaThatSomethingElseRepointsIsBroughtBack(t *testing.T) {
 	t.Parallel()
 	w := startWatched(t, 1, time.Second)

@@ -29,6 +29,7 @@ func subfield(list, name string) string {
 // map, and it copies the strings that it keeps so as not to pin the reply.
 func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 	s.Replicas, s.Following, s.LinkUp, s.Syncing, s.LinkDown, s.PrevID = nil, "", false, false, 0, ""
+	s.Starved = false
 	var host, port string
 	var hasBacklog bool
 	replicaOffset := int64(-1)
@@ -57,6 +58,8 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 			s.SaveFailing = s.SaveFailing || value != "ok"
 		case "sync_full":
 			s.FullSyncs = number(value)
+		case "min_slaves_good_slaves":
+			s.Starved = value == "0"
 		case "role":
 			s.Master = value == "master"
 		case "master_host":
