@@ -23,7 +23,7 @@ func checkFailover(e *exam) {
 		host, port, _ := net.SplitHostPort(addr)
 		fix := "redis-cli -h " + quote(host) + " -p " + quote(port) + " SENTINEL REMOVE " + quote(e.group.Name) + " # or the name under which it knows the group"
 		if e.group.Paused {
-			e.find(api.SeverityNote, "", fix, "the Sentinel at %s manages this group; stop that before you resume the group", addr)
+			e.find(api.SeverityNote, "", fix, "the Sentinel at %s manages this group; once its clients have moved to Regent, stop it, and then resume the group", addr)
 		} else {
 			e.find(api.SeverityCritical, "", fix, "the Sentinel at %s manages this group too: each would undo the other's failover, and writes would be lost between them", addr)
 		}

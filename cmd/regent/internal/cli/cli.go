@@ -107,6 +107,9 @@ func (a *app) fail(cmd *cobra.Command, err error) int {
 	if !misused {
 		return exitFailed
 	}
+	if cmd.Name() == "help" {
+		cmd = cmd.Root()
+	}
 	a.diag.Linef("See `%s --help`.", cmd.CommandPath())
 	return exitUsage
 }

@@ -101,7 +101,7 @@ func TestWrongUsage(t *testing.T) {
 		"cluster recover --data-dir somewhere": `add --yes`,
 		"pause g":                              `did you mean "group pause"`,
 		"remove g":                             `did you mean "cluster remove" or "group remove"`,
-		"help statsu":                          `did you mean "status"`,
+		"help statsu":                          `did you mean "status"\?\nSee .regent `,
 		"help group lst":                       `did you mean "list"`,
 		"--jsno status":                        `did you mean "--json"`,
 		"group --addr x":                       `name a command first`,
