@@ -97,7 +97,7 @@ func TestSentinelPortAnswersAsSentinelDoes(t *testing.T) {
 		s.Client = lab.NewClient(t, s.Addr, password)
 	}
 	sentinels.Monitor("cache", g, time.Minute, "failover-timeout", "60000")
-	c := lab.StartCluster(t, 3, lab.Secret(password), lab.ConfigFile("sentinel.conf", "requirepass "+password))
+	c := lab.StartCluster(t, 3, steadyLeader, lab.Secret(password), lab.ConfigFile("sentinel.conf", "requirepass "+password))
 	c.AddGroup("cache", g, api.SettingsPatch{DownAfter: lab.Duration(time.Minute), FailoverTimeout: lab.Duration(time.Minute)})
 	sentinels.AwaitGroup("cache", 2)
 	alone, follower := lab.StartRedis(t), c.Followers()[0]

@@ -12,6 +12,10 @@ import (
 	"regent/test/lab"
 )
 
+// steadyLeader is for tests that hold connections open. A busy machine can stall the nodes into an
+// election, and a node that goes without a leader closes its Sentinel clients.
+var steadyLeader = lab.Flags("--election-timeout", "2s")
+
 // overheard is everything that one Sentinel port has published, as lines of a channel and a payload.
 type overheard struct {
 	t     *testing.T
@@ -147,7 +151,7 @@ func awaitOffered(t *testing.T, w *lab.Wire, replicas ...*lab.Redis) {
 func TestSentinelPortOnEveryNode(t *testing.T) {
 	t.Parallel()
 	g := lab.StartGroup(t, 2)
-	c := lab.StartCluster(t, 3)
+	c := lab.StartCluster(t, 3, steadyLeader)
 	var ports []*lab.Wire
 	var heard []*overheard
 	for _, n := range c.Nodes {
@@ -205,7 +209,7 @@ func TestSentinelPortOnEveryNode(t *testing.T) {
 func TestSentinelPortReportsAPeerThatGoesAndComesBack(t *testing.T) {
 	t.Parallel()
 	g := lab.StartGroup(t, 1)
-	c := lab.StartCluster(t, 3)
+	c := lab.StartCluster(t, 3, steadyLeader)
 	c.AddGroup("cache", g, api.SettingsPatch{})
 	heard, peer := overhear(t, c.Leader().SentinelAddr), c.Followers()[0]
 	id := lab.DialWire(t, peer.SentinelAddr).Do("SENTINEL MYID").Text

@@ -43,7 +43,7 @@ func TestMigrationBesideLiveSentinels(t *testing.T) {
 	})
 
 	t.Log("Regent joins, paused, and warns of the Sentinel")
-	c := lab.StartCluster(t, 3)
+	c := lab.StartCluster(t, 3, steadyLeader)
 	c.MustCLI("group", "add", "cache", g.Master.Addr, "--paused")
 	lab.Eventually(t, "the warning", func() error {
 		seen, err := c.Leader().Client.Group(t.Context(), "cache")
