@@ -102,6 +102,8 @@ func (d *decision) judgeFreshness(m *Member, master *Sample) {
 	o, s := d.w.of(m.Addr), d.sample(m.Addr)
 	o.doubtful = false
 	set := func(why string) { o.judged, o.unfit = true, why }
+	// A fit replica stays so for the moment in which a failover has it unlinked.
+	switching := d.g.Change != nil && o.judged && o.unfit == "" && s != nil && !s.LinkUp
 	switch {
 	case m.Quarantine != "":
 		set(unfitQuarantined)
@@ -112,7 +114,7 @@ func (d *decision) judgeFreshness(m *Member, master *Sample) {
 		set(unfitLoading)
 	case s.Syncing:
 		set(unfitSyncing)
-	case master != nil && !(d.g.Change != nil && o.judged && o.unfit == "" && !s.LinkUp):
+	case master != nil && !switching:
 		set(d.judgeLag(m, s, master))
 	case !d.g.position(s).known || s.Master || !proven(m, s):
 		set(unfitCutOff)

@@ -208,7 +208,7 @@ func TestUnreachableMasterOfLinkedReplicasIsNotReplacedOnAdding(t *testing.T) {
 	sc.writing = false
 	sc.log = append(sc.log, failover.NewGroup("g", settings(0), sc.r1.following, sc.r1.addr))
 	sc.run(10 * time.Second)
-	if sc.diagnosed("group-not-seen", sc.r1.following); sc.r1.link != linkUp {
+	if sc.diagnosed("group-not-seen", "no member has been confirmed"); sc.r1.link != linkUp {
 		t.Error("the replica was taken from its master")
 	}
 }

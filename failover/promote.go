@@ -86,7 +86,11 @@ func (d *decision) spareOpaqueHolders(next *Sample) {
 	}
 	for _, m := range d.replicas() {
 		s := d.sample(m.Addr)
-		if s != nil && s.AOF && s.Keys > 0 && !d.g.related(s) && m.Adopted != s.RunID && keyGap(s, d.g.MarkKeys) <= keyGap(next, d.g.MarkKeys) {
+		if s == nil || !s.AOF || s.Keys == 0 || d.g.related(s) || m.Adopted == s.RunID {
+			continue
+		}
+		// The count of keys that goes with the mark may be some seconds older than it.
+		if s.Keys >= next.Keys || keyGap(s, d.g.MarkKeys) <= keyGap(next, d.g.MarkKeys) {
 			d.quarantine(m, "it restarted from an append-only file, which may hold writes that the master lacks")
 		}
 	}

@@ -37,9 +37,10 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 		name, value, _ := strings.Cut(line, ":")
 		switch name {
 		case "redis_mode", "server_mode":
-			if value == "cluster" {
+			switch value {
+			case "cluster":
 				return nil, clusterMode
-			} else if value == "sentinel" {
+			case "sentinel":
 				return nil, sentinelMode
 			}
 		case "run_id":
