@@ -44,7 +44,7 @@ func openPage(t *testing.T, node *lab.Node) *browser {
 	}()
 	t.Cleanup(func() { _ = chromedp.Cancel(ctx); stop(); <-done })
 	b := &browser{t, ctx}
-	b.look("light", 1280, 1000)
+	b.look("light", 1280, 1020)
 	b.do(chromedp.Navigate("http://" + node.HTTPAddr + "/"))
 	return b
 }
@@ -110,7 +110,7 @@ func (b *browser) inEveryLook(name string) {
 		scheme, background string
 		width              int64
 	}{{"dark", "rgb(14, 17, 22)", 1280}, {"light", "rgb(244, 245, 248)", 360}, {"light", "rgb(244, 245, 248)", 1280}} {
-		b.look(l.scheme, l.width, 1000)
+		b.look(l.scheme, l.width, 1020)
 		b.holds(fmt.Sprintf("getComputedStyle(document.body).backgroundColor == %q && document.documentElement.scrollWidth <= %d", l.background, l.width))
 		if *screenshots != "" {
 			picture, err := chromedp.Run(b.ctx, chromedp.CaptureScreenshot())

@@ -81,7 +81,7 @@ func Serve(ctx context.Context, l net.Listener, o Options) error {
 	if web.Shutdown(grace) != nil {
 		_ = web.Close()
 	}
-	<-stopped
+	<-stopped //nolint:errcheck // After Shutdown it is always ErrServerClosed.
 	return nil
 }
 
