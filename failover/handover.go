@@ -187,6 +187,7 @@ func (d *decision) handover() {
 	case level && d.isParked(c.Donor):
 		d.step("handover", "%s is parked, and %s has its last offset, %d", c.Donor, c.To, source.Offset)
 		d.g.member(c.To).BootsAsMaster = true
+		d.keepMark()
 		d.enter(phasePromote)
 	case late && o.refusals[TaskReplicate] != "":
 		d.abandonHandover(source, c.Donor+" cannot be parked: "+o.refusals[TaskReplicate])

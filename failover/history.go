@@ -132,12 +132,13 @@ func (g *Group) holdsLost(s *Sample) bool {
 	if !p.known || s.Keys == 0 {
 		return false
 	}
-	held := p.offset
+	held, branch := p.offset, p.extra
 	for _, l := range g.line()[p.depth+1:] {
-		if l.Lossy && (l.Rebased || held > l.Fork) {
+		// The line that a restart cut short may itself have become a branch, from the same fork.
+		if l.Lossy && (l.Rebased || held > l.Fork || held == l.Fork && branch > 0) {
 			return true
 		}
-		held = min(held, l.Fork)
+		held, branch = min(held, l.Fork), 0
 	}
 	return false
 }

@@ -40,7 +40,7 @@ func (s *Screen) Members(c api.Cluster) {
 	}
 	s.Table("", rows)
 	if c.Waiting != "" {
-		s.Sayf("No cluster has formed: %s", c.Waiting)
+		s.Sayf("This node is in no cluster: %s", c.Waiting)
 	}
 }
 
