@@ -86,7 +86,7 @@ func (d *decision) spareOpaqueHolders(next *Sample) {
 	}
 	for _, m := range d.replicas() {
 		s := d.sample(m.Addr)
-		if s == nil || !s.AOF || s.Keys == 0 || d.g.related(s) || m.Adopted == s.RunID {
+		if s == nil || !s.AOF || s.Keys == 0 || d.g.related(s) || proven(m, s) || m.Adopted == s.RunID {
 			continue
 		}
 		// The count of keys that goes with the mark may be some seconds older than it.
