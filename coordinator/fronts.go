@@ -12,6 +12,7 @@ import (
 	"regent/coordinator/internal/guard"
 	"regent/coordinator/internal/hooks"
 	"regent/coordinator/internal/httpapi"
+	"regent/coordinator/internal/lean"
 	"regent/coordinator/internal/metrics"
 	"regent/coordinator/internal/sentinel"
 )
@@ -64,9 +65,9 @@ func listen(host string, port int, flag string, files TLS) (net.Listener, error)
 	case err != nil:
 		return nil, fmt.Errorf("listening on %s (--bind and %s): %w", addr, flag, err)
 	case config != nil:
-		return tls.NewListener(l, config), nil
+		return tls.NewListener(lean.Listener(l), config), nil
 	}
-	return l, nil
+	return lean.Listener(l), nil
 }
 
 // maxClients caps each client port so that both together leave descriptors for probes and Raft.

@@ -43,6 +43,9 @@ type keeper struct {
 	// stopListening ends the blocked read on the master.
 	stopListening context.CancelFunc
 	shown         shown
+	// wayUntil is set while the group gives way to others, and putOff has the probes that wait for that to end.
+	wayUntil time.Time
+	putOff   []failover.Job
 }
 
 type hello struct {
@@ -66,6 +69,7 @@ func (k *keeper) start() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.node.owners.update(k.name, nil, &k.stored.State)
+	k.triage(nil, &k.stored.State, time.Now())
 	k.publish(time.Now())
 	k.tellUpdate(nil, nil)
 	k.listen()
@@ -77,6 +81,7 @@ func (k *keeper) remove() {
 	defer k.mu.Unlock()
 	k.cancel()
 	k.node.owners.update(k.name, &k.stored.State, nil)
+	k.triage(&k.stored.State, nil, time.Now())
 	k.node.board.RemoveGroup(k.name)
 	k.tellRemoval()
 	k.share(failover.Verdict{})
@@ -89,10 +94,11 @@ func (k *keeper) committed(g *raftstore.Group, events []failover.Event) {
 	old, now := k.stored, time.Now()
 	k.stored = g
 	k.node.owners.update(k.name, &old.State, &g.State)
+	k.triage(&old.State, &g.State, now)
 	k.watcher.Committed(g.State, now)
 	k.publish(now)
 	k.tellUpdate(old, events)
-	if g.State.Master != old.State.Master || !sameAccess(g.Access, old.Access) {
+	if k.wayUntil.IsZero() && (g.State.Master != old.State.Master || !sameAccess(g.Access, old.Access)) {
 		k.listen()
 	}
 	signal(k.wake)
@@ -116,7 +122,13 @@ func (k *keeper) tick(inTouch bool) {
 	defer k.mu.Unlock()
 	now := time.Now()
 	jobs, review := k.watcher.Probes(inTouch, now)
-	k.dispatch(jobs)
+	if k.givesWay(now) {
+		k.putOff = append(k.putOff, jobs...)
+		return
+	}
+	if k.dispatch(jobs); !k.wayUntil.IsZero() {
+		k.resume()
+	}
 	if review {
 		// The loop may be waiting for a commit, and the verdict must not wait with it.
 		k.share(k.watcher.Verdict(now))
@@ -162,6 +174,10 @@ func (k *keeper) review() time.Time {
 	now := time.Now()
 	k.followTerm(now)
 	k.share(k.watcher.Verdict(now))
+	if k.givesWay(now) {
+		k.mu.Unlock()
+		return time.Time{}
+	}
 	var plan failover.Plan
 	if k.term != nil {
 		plan = k.watcher.Decide(k.circumstances(now), now)

@@ -25,7 +25,7 @@ type term struct {
 	node *Node
 	// ctx ends with the leadership.
 	ctx context.Context
-	// provenAt is when the latest successful proof began.
+	// provenAt is when a quorum last answered.
 	provenAt atomic.Pointer[time.Time]
 }
 
@@ -62,12 +62,11 @@ func (n *Node) wakeAll() {
 }
 
 func (t *term) prove() error {
-	began := time.Now()
 	ctx, cancel := context.WithTimeout(t.ctx, proofLimit)
 	defer cancel()
 	err := t.node.cluster.VerifyLeader(ctx, t.Term)
 	if err == nil {
-		t.provenAt.Store(&began)
+		t.provenAt.Store(new(time.Now()))
 	}
 	return err
 }
@@ -86,12 +85,11 @@ func (t *term) announce() {
 }
 
 func (t *term) commit(u raftstore.Update) error {
-	began := time.Now()
 	ctx, cancel := context.WithTimeout(t.ctx, commitLimit)
 	defer cancel()
 	err := t.node.cluster.Commit(ctx, t.Term, u)
 	if err == nil {
-		t.provenAt.Store(&began)
+		t.provenAt.Store(new(time.Now()))
 	}
 	return err
 }

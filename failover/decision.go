@@ -127,7 +127,7 @@ func (d *decision) queue(job Job) {
 		d.wakeAt(retry)
 		return
 	}
-	job.Info, job.Thorough = true, true
+	job.Info, job.Thorough = true, job.SetGuard
 	d.w.eager = true
 	d.plan.Jobs = append(d.plan.Jobs, job)
 }

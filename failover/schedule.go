@@ -33,7 +33,10 @@ func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) 
 		w.prune(nil)
 	}
 
-	suspect := w.suspect(w.of(w.g.Master), now)
+	// While the master is silent, the replicas' offsets may show that it still serves. A refusal needs no
+	// such witness, and when many masters crash together, every probe saved makes their failovers sooner.
+	master := w.of(w.g.Master)
+	suspect := w.suspect(master, now) && master.status != Refused
 	doubt := !inTouch
 	for _, m := range w.g.Members {
 		doubt = doubt || w.of(m.Addr).doubtful
@@ -43,18 +46,25 @@ func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) 
 		isMaster := m.Addr == w.g.Master
 		interval := infoInterval
 		switch {
-		case isMaster && w.leading && (o.status == Refused || o.sample != nil && o.sample.Loading):
-			// It may come back empty, and must then be parked before its replicas reconnect.
+		case isMaster && w.leading && o.status == Answered && o.sample != nil && o.sample.Loading:
+			// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
 			interval = Tick
+		case isMaster && o.status == Refused:
+			// It may come back empty, and its replicas would copy it a second later.
+			interval = keenInterval
 		case suspect:
 			interval = min(w.pingInterval(), keenInterval)
-		case m.BootsAsMaster && o.status != Answered:
-			interval = w.pingInterval()
-		case doubt || w.g.Change != nil:
+		case w.leading && m.BootsAsMaster && o.status != Answered:
+			interval = max(w.pingInterval(), keenInterval)
+		case doubt && o.status != Refused || w.leading && w.waiting():
 			interval = keenInterval
 		}
 		info := o.nudged || w.crossed(o.asked, now, interval)
-		ping := isMaster && w.crossed(o.pingedAt, now, w.pingInterval())
+		ping := isMaster && o.status != Refused && w.crossed(o.pingedAt, now, w.pingInterval())
+		if ping && info && !o.busy && w.pingInterval() < keenInterval {
+			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
+			ping, o.pingedAt = false, now
+		}
 		if !o.busy && (info || ping) {
 			jobs = append(jobs, w.issue(Job{Addr: m.Addr, Ping: ping, Info: info || o.status != Answered}, now))
 		}
@@ -62,12 +72,16 @@ func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) 
 	return jobs, review || suspect || doubt && w.crossed(now.Add(-2*Tick), now.Add(-Tick), keenInterval)
 }
 
+// waiting reports whether a change is waiting for a member, as opposed to running its course.
+func (w *Watcher) waiting() bool { return w.g.Change != nil && w.g.Change.Detail != "" }
+
 // Nudge asks for addr to be probed at once, as when a connection to it has closed. An empty address
 // means every member.
 func (w *Watcher) Nudge(addr string) {
 	for _, m := range w.g.Members {
 		if addr == "" || addr == m.Addr {
-			w.of(m.Addr).nudged = true
+			o := w.of(m.Addr)
+			o.nudged, o.scrutinised = true, true
 		}
 	}
 }
@@ -76,7 +90,7 @@ func (w *Watcher) Nudge(addr string) {
 func (w *Watcher) Nudged(now time.Time) (jobs []Job) {
 	for _, m := range w.g.Members {
 		if o := w.of(m.Addr); o.nudged && !o.busy {
-			jobs = append(jobs, w.issue(Job{Addr: m.Addr, Info: true, Thorough: true}, now))
+			jobs = append(jobs, w.issue(Job{Addr: m.Addr, Info: true}, now))
 		}
 	}
 	return jobs
@@ -110,7 +124,8 @@ func (w *Watcher) issue(job Job, now time.Time) Job {
 		o.pingedAt = now
 	}
 	if job.Info {
-		o.asked, o.nudged = now, false
+		job.Thorough = job.Thorough || o.scrutinised
+		o.asked, o.nudged, o.scrutinised = now, false, false
 		job.Fence = w.leading && w.g.member(job.Addr) != nil
 		job.ReadGuard = job.Fence && w.g.Settings.MinAcks > 0
 	}

@@ -40,8 +40,8 @@ type observation struct {
 	busy            bool
 	sent            time.Time
 	pingedAt, asked time.Time
-	// nudged asks for a probe as soon as the instance is free.
-	nudged bool
+	// nudged asks for a probe as soon as the instance is free, and scrutinised for a thorough one.
+	nudged, scrutinised bool
 
 	status    Status
 	detail    string
@@ -113,7 +113,7 @@ func (w *Watcher) Committed(g Group, now time.Time) {
 	}
 	for _, m := range g.Members {
 		o := w.of(m.Addr)
-		if !w.leading && (g.Epoch != old.Epoch || g.Change == nil && old.Change != nil) {
+		if !w.leading && o.status != Refused && (g.Epoch != old.Epoch && m.Addr == g.Master || g.Change == nil && old.Change != nil) {
 			o.nudged = true
 		}
 		if was := old.member(m.Addr); m.Demoted && (was == nil || !was.Demoted) {

@@ -15,6 +15,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"regent/coordinator/internal/lean"
 )
 
 const (
@@ -81,7 +83,7 @@ func Listen(cfg Config) (*Endpoint, error) {
 	}
 	_ = udp.SetReadBuffer(1 << 20) // Room for a whole fleet's verdicts, as far as the system allows.
 	e := &Endpoint{
-		cfg: cfg, keys: k, tcp: tcp, udp: udp,
+		cfg: cfg, keys: k, tcp: lean.Listener(tcp), udp: udp,
 		streams:    map[Kind]chan net.Conn{Raft: make(chan net.Conn), Gossip: make(chan net.Conn)},
 		conns:      map[*conn]struct{}{},
 		idle:       map[poolKey][]idleConn{},

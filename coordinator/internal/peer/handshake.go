@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"regent/coordinator/internal/lean"
 )
 
 const (
@@ -94,7 +96,7 @@ func (e *Endpoint) Dial(ctx context.Context, to Target, kind Kind) (net.Conn, er
 	if err != nil {
 		return nil, err
 	}
-	c := e.track(raw, tls.Client(raw, e.keys.tls))
+	c := e.track(raw, tls.Client(lean.Conn(raw), e.keys.tls))
 	stop := context.AfterFunc(ctx, func() { _ = c.Close() })
 	err = e.greet(c, to, kind)
 	if !stop() {

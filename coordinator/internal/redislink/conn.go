@@ -12,6 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"regent/coordinator/internal/lean"
 	"regent/coordinator/internal/redisinfo"
 	"regent/failover"
 	"regent/raftstore"
@@ -67,7 +68,7 @@ func open(ctx context.Context, addr string, access raftstore.Access, timeout tim
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{socket: &socket{Conn: raw}}
+	c := &conn{socket: &socket{Conn: lean.Conn(raw)}}
 	c.release = context.AfterFunc(ctx, func() { _ = raw.Close() })
 
 	var used atomic.Bool

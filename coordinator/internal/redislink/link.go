@@ -130,6 +130,9 @@ func (l *Link) outside(wait func() error) error {
 }
 
 func (l *Link) ping(ctx context.Context, reply *failover.Reply) error {
+	if _, ok, err := l.routine(pingCommand); ok || err != nil {
+		return err
+	}
 	err := l.conn.Ping(ctx).Err()
 	if err == nil {
 		return nil
@@ -145,15 +148,22 @@ func (l *Link) ping(ctx context.Context, reply *failover.Reply) error {
 	return nil
 }
 
-// sample reads INFO. While nothing but offsets moves, the replication section alone is enough, at a
-// tenth of the cost.
+// sample reads INFO. Unless the server may have synced or loaded, the replication section alone is enough,
+// at a tenth of the cost.
 func (l *Link) sample(ctx context.Context, job failover.Job) error {
 	if old := l.last; !job.Thorough && old != nil && !old.Loading && time.Since(l.thoroughAt) < thoroughEvery {
-		text, err := l.conn.Info(ctx, "replication").Result()
+		text, ok, err := l.routine(replicationCommand)
+		if !ok && err == nil {
+			text, err = l.conn.Info(ctx, "replication").Result()
+		}
 		if err != nil {
 			return err
 		}
-		if s, err := parseInfo(text, *old); err == nil && steady(old, s) {
+		// Read over no keys, a replica shows as flushed whenever its keys would decide that.
+		base := *old
+		base.Keys = 0
+		if s, err := parseInfo(text, base); err == nil && steady(old, s) {
+			s.Keys = old.Keys
 			l.last = s
 			return nil
 		}
@@ -182,8 +192,8 @@ func (l *Link) sample(ctx context.Context, job failover.Job) error {
 
 func steady(old, s *failover.Sample) bool {
 	sameState := func(a, b failover.Follower) bool { return a.Addr == b.Addr && a.Online == b.Online }
-	return (s.Master || s.LinkUp && old.LinkUp) && s.Following == old.Following && s.ReplID == old.ReplID &&
-		slices.EqualFunc(old.Replicas, s.Replicas, sameState)
+	sameHistory := s.ReplID == old.ReplID || s.PrevID == old.ReplID
+	return sameHistory && !s.Syncing && !old.Syncing && !s.Flushed && slices.EqualFunc(old.Replicas, s.Replicas, sameState)
 }
 
 func (l *Link) readGuard(ctx context.Context, s *failover.Sample) error {

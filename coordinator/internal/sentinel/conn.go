@@ -40,6 +40,8 @@ type conn struct {
 	// mu guards writing to the socket and all that follows.
 	mu  sync.Mutex
 	out reply
+	// deadlineSetAt is the connection's age when its write deadline was last set.
+	deadlineSetAt time.Duration
 	// closing ends the connection once the output so far is written.
 	closing bool
 	// mayRead outlasts a change of password, as in Redis. token is checked anew for each change.
@@ -157,7 +159,11 @@ func (c *conn) flush() {
 	if len(c.out.buf) == 0 {
 		return
 	}
-	_ = c.socket.SetWriteDeadline(time.Now().Add(c.patience))
+	// Moving a deadline costs as much as a look-up, so it moves only now and then.
+	if age := time.Since(c.opened); age-c.deadlineSetAt > c.patience/10 {
+		c.deadlineSetAt = age
+		_ = c.socket.SetWriteDeadline(time.Now().Add(c.patience))
+	}
 	if _, err := c.socket.Write(c.out.buf); err != nil {
 		c.abandon()
 	}

@@ -1,0 +1,8 @@
+//go:build !linux
+
+package lean
+
+import "net"
+
+// Conn returns c as it is.
+func Conn(c net.Conn) net.Conn { return c }

@@ -1,0 +1,46 @@
+package coordinator
+
+import (
+	"time"
+
+	"regent/failover"
+)
+
+// When many masters fail together, repointing the replicas of the first groups would keep the last from
+// getting a master. So a group whose master has been announced gives way while a crowd of others have
+// none. Its replicas stay parked meanwhile, where nothing can harm them.
+const (
+	crowd        = 4
+	giveWayLimit = time.Second
+)
+
+// urgent reports whether g has no master, and needs only time on the processor to get one.
+func urgent(g *failover.Group) bool {
+	return g != nil && g.Change != nil && !g.Change.Planned && g.Change.Epoch == 0 && g.Change.Detail == ""
+}
+
+// triage takes the group's step from one state to the next. Either may be nil.
+func (k *keeper) triage(old, current *failover.Group, now time.Time) {
+	switch was, is := urgent(old), urgent(current); {
+	case is && !was:
+		k.node.urgent.Add(1)
+	case was && !is:
+		// With min-acks the master takes no writes until its replicas are back.
+		if k.node.urgent.Add(-1) >= crowd && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
+			k.wayUntil = now.Add(giveWayLimit)
+		}
+	}
+}
+
+func (k *keeper) givesWay(now time.Time) bool {
+	return now.Before(k.wayUntil) && k.node.urgent.Load() > 0 && !urgent(&k.stored.State)
+}
+
+// resume takes up what the group put off.
+func (k *keeper) resume() {
+	k.wayUntil = time.Time{}
+	k.dispatch(k.putOff)
+	k.putOff = nil
+	k.listen()
+	signal(k.wake)
+}
