@@ -117,11 +117,11 @@ func (k *keeper) takeVerdict(node string, v failover.Verdict) {
 	signal(k.wake)
 }
 
-func (k *keeper) tick(inTouch bool) {
+func (k *keeper) tick(inTouch bool, groups int) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	now := time.Now()
-	jobs, review := k.watcher.Probes(inTouch, now)
+	jobs, review := k.watcher.Probes(inTouch, groups, now)
 	if k.givesWay(now) {
 		k.putOff = append(k.putOff, jobs...)
 		return

@@ -222,7 +222,7 @@ func (n *Node) tick() {
 		inTouch := n.board.InTouch()
 		keepers = n.allKeepers(keepers[:0])
 		for _, k := range keepers {
-			k.tick(inTouch)
+			k.tick(inTouch, len(keepers))
 		}
 		timer.Reset(failover.Tick - time.Since(n.booted)%failover.Tick)
 	}

@@ -124,3 +124,21 @@ func TestMasterSpeaksForItselfOnlyWithEveryReplica(t *testing.T) {
 		t.Error("the node vouches for a master although it cannot ask one of the replicas")
 	}
 }
+
+func TestHeartbeatStretchesWithTheFleet(t *testing.T) {
+	for groups, want := range map[int]int{1: 100, 40: 100, 100: 40, 1000: 40} {
+		origin := time.Unix(0, 0)
+		g := failover.NewGroup("g", settings(0), "m:6379")
+		w, probes := failover.NewWatcher(g, origin, origin), 0
+		for now := origin; now.Sub(origin) < 10*time.Second; now = now.Add(failover.Tick) {
+			jobs, _ := w.Probes(true, groups, now)
+			for _, job := range jobs {
+				probes++
+				w.Observe(job.Addr, failover.Reply{Status: failover.Answered}, now)
+			}
+		}
+		if probes != want {
+			t.Errorf("with %d groups the master gets %d probes in 10 s, want %d", groups, probes, want)
+		}
+	}
+}

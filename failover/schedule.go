@@ -16,15 +16,25 @@ func (w *Watcher) pingInterval() time.Duration {
 	return min(max(w.g.Settings.DownAfter/10, Tick), time.Second).Truncate(Tick)
 }
 
+// pingSpacing is how much of a node's time each master's pings take up, which makes 400 a second.
+const pingSpacing = 2500 * time.Microsecond
+
+// heartbeat is pingInterval, stretched on a node with so many groups that pinging would be most of its
+// work. It stays within a quarter of down-after, which is the most that this adds to noticing a hang.
+func (w *Watcher) heartbeat(groups int) time.Duration {
+	spaced := min(time.Duration(groups)*pingSpacing, w.g.Settings.DownAfter/4, time.Second)
+	return max(w.pingInterval(), spaced.Truncate(Tick))
+}
+
 // crossed reports whether a multiple of interval lies between then and now.
 func (w *Watcher) crossed(then, now time.Time, interval time.Duration) bool {
 	return then.IsZero() || now.Sub(w.origin)/interval != then.Sub(w.origin)/interval
 }
 
-// Probes must be called on every Tick. It returns the probes that are due and whether the group needs
-// a review. A node that is out of touch with its leader probes faster, since it then answers look-ups
-// on the strength of its own samples.
-func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) {
+// Probes must be called on every Tick, with the number of groups that the node has. It returns the probes
+// that are due and whether the group needs a review. A node that is out of touch with its leader probes
+// faster, since it then answers look-ups on the strength of its own samples.
+func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, review bool) {
 	w.checkStall(now)
 	// The routine review comes two ticks after the routine samples, when they are in.
 	review = w.crossed(w.lastTick.Add(-2*Tick), now.Add(-2*Tick), infoInterval)
@@ -60,8 +70,8 @@ func (w *Watcher) Probes(inTouch bool, now time.Time) (jobs []Job, review bool) 
 			interval = keenInterval
 		}
 		info := o.nudged || w.crossed(o.asked, now, interval)
-		ping := isMaster && o.status != Refused && w.crossed(o.pingedAt, now, w.pingInterval())
-		if ping && info && !o.busy && w.pingInterval() < keenInterval {
+		ping := isMaster && o.status != Refused && w.crossed(o.pingedAt, now, w.heartbeat(groups))
+		if ping && info && !o.busy && w.heartbeat(groups) <= keenInterval && interval == infoInterval {
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
 		}

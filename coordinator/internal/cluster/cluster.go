@@ -178,7 +178,7 @@ func (c *Cluster) startRaft(beforeWrite func() error) error {
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger = raft.ServerID(c.id), newRaftLog(c.log)
 	conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = c.cfg.ElectionTimeout, c.cfg.ElectionTimeout, c.cfg.ElectionTimeout
-	conf.CommitTimeout = beat // Only a fallback: the transport tells followers of each commit.
+	conf.CommitTimeout = 2 * beat // Only a fallback: the transport tells followers of each commit.
 	conf.BatchApplyCh, conf.MaxAppendEntries = true, 256
 	conf.SnapshotInterval, conf.SnapshotThreshold, conf.TrailingLogs = 5*time.Second, 1024, 512
 	conf.ShutdownOnRemove, conf.NoLegacyTelemetry = false, true

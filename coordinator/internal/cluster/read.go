@@ -74,7 +74,7 @@ func (c *Cluster) stayCurrent() {
 		if err == nil && time.Since(at) < limit && c.isMember(c.id) {
 			c.on.Current(at)
 		}
-		if !pause(c.ctx, beat-time.Since(at), changed) {
+		if !pause(c.ctx, 2*beat-time.Since(at), changed) {
 			return
 		}
 	}
