@@ -45,15 +45,14 @@ func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, r
 
 	// While the master is silent, the replicas' offsets may show that it still serves. A refusal needs no
 	// such witness, and when many masters crash together, every probe saved makes their failovers sooner.
-	master := w.of(w.g.Master)
+	master := w.master
 	suspect := w.suspect(master, now) && master.status != Refused
 	doubt := !inTouch
-	for _, m := range w.g.Members {
-		doubt = doubt || w.of(m.Addr).doubtful
+	for _, o := range w.members {
+		doubt = doubt || o.doubtful
 	}
-	for _, m := range w.g.Members {
-		o := w.of(m.Addr)
-		isMaster := m.Addr == w.g.Master
+	for i, o := range w.members {
+		m, isMaster := &w.g.Members[i], o == master
 		interval := infoInterval
 		switch {
 		case isMaster && w.leading && o.status == Answered && o.sample != nil && o.sample.Loading:
@@ -64,7 +63,7 @@ func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, r
 			interval = keenInterval
 		case suspect:
 			interval = min(w.pingInterval(), keenInterval)
-		case w.leading && m.BootsAsMaster && o.status != Answered:
+		case w.leading && o.status != Answered && m.BootsAsMaster:
 			interval = max(w.pingInterval(), keenInterval)
 		case doubt && o.status != Refused || w.leading && w.waiting():
 			interval = keenInterval

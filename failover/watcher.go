@@ -16,6 +16,9 @@ type Watcher struct {
 	// since is when the node last woke from a stall, or the group was restored. Nothing older counts as evidence.
 	since time.Time
 	seen  map[string]*observation
+	// master and members are those of g, looked up once for all the ticks.
+	master  *observation
+	members []*observation
 
 	// g is the latest committed state, and never modified. The times say when this node first saw its
 	// epoch and the present stage of its change.
@@ -111,8 +114,10 @@ func (w *Watcher) Committed(g Group, now time.Time) {
 	if stageOf(&g) != stageOf(&old) {
 		w.stageSince = now
 	}
+	w.master, w.members = w.of(g.Master), w.members[:0]
 	for _, m := range g.Members {
 		o := w.of(m.Addr)
+		w.members = append(w.members, o)
 		if !w.leading && o.status != Refused && (g.Epoch != old.Epoch && m.Addr == g.Master || g.Change == nil && old.Change != nil) {
 			o.nudged = true
 		}

@@ -52,6 +52,8 @@ func (c *Cluster) belong() {
 		// A reason is logged once it has lasted, since an ordinary start passes through several.
 		delay := beat
 		switch lasted := time.Since(since); {
+		case why == "" && c.leaderID() != "":
+			logged, delay = "", 4*beat
 		case why == "":
 			logged = ""
 		case lasted < 2*time.Second:

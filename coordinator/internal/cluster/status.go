@@ -82,7 +82,7 @@ func (c *Cluster) stir() { signal(c.stirred) }
 // watch follows Raft's state, and tells the rest of the node when the picture changes.
 func (c *Cluster) watch() {
 	var last api.Cluster
-	for ok := true; ok; ok = pause(c.ctx, beat, c.stirred) {
+	for ok := true; ok; ok = pause(c.ctx, 2*beat, c.stirred) {
 		c.trackLeadership()
 		s := c.Status()
 		s.CommitIndex, s.AppliedIndex = 0, 0

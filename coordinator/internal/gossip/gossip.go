@@ -92,7 +92,7 @@ func Start(cfg Config) (*Gossip, error) {
 	c.Logger = log.New(libraryLog{cfg.Logger}, "", 0)
 	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = probeEvery, probeEvery/2, 2*time.Second
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 2, 3
-	c.GossipToTheDeadTime = 5 * time.Second
+	c.GossipInterval, c.GossipToTheDeadTime = probeEvery, 5*time.Second
 	c.EnableCompression = false // It costs an allocation of 64 KiB a packet.
 	c.HandoffQueueDepth = 4096
 	if g.list, err = memberlist.Create(c); err != nil {
