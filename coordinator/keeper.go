@@ -101,7 +101,10 @@ func (k *keeper) committed(g *raftstore.Group, events []failover.Event) {
 	if k.wayUntil.IsZero() && (g.State.Master != old.State.Master || !sameAccess(g.Access, old.Access)) {
 		k.listen()
 	}
-	signal(k.wake)
+	// Until a failover has named a master, a follower has nothing to do about it.
+	if k.node.term.Load() != nil || !urgent(&g.State) {
+		signal(k.wake)
+	}
 }
 
 func setVerdict(verdicts map[string]failover.Verdict, node string, v failover.Verdict) {
@@ -113,8 +116,11 @@ func setVerdict(verdicts map[string]failover.Verdict, node string, v failover.Ve
 func (k *keeper) takeVerdict(node string, v failover.Verdict) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	old := k.verdicts[node]
 	setVerdict(k.verdicts, node, v)
-	signal(k.wake)
+	if epoch := k.stored.State.Epoch; (v.Epoch == epoch || old.Epoch == epoch) && !urgent(&k.stored.State) {
+		signal(k.wake)
+	}
 }
 
 func (k *keeper) tick(inTouch bool, groups int) {
@@ -184,7 +190,10 @@ func (k *keeper) review() time.Time {
 	}
 	k.dispatch(plan.Jobs)
 	k.dispatch(k.watcher.Nudged(now))
-	k.publish(now)
+	if plan.Next == nil || k.shown.entry.DownSince.IsZero() {
+		// Otherwise the commit does it. The first sight of a failure must not wait, so that +odown comes first.
+		k.publish(now)
+	}
 	k.retireWorkers()
 	t, version, next := k.term, k.stored.Version, k.watcher.Deadline(now)
 	k.mu.Unlock()

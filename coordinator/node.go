@@ -41,8 +41,9 @@ type Node struct {
 	// clusterShown orders the pictures of the cluster and the events that go with them.
 	clusterShown sync.Mutex
 	creating     sync.Mutex
-	// urgent counts the groups that are waiting for a new master.
-	urgent atomic.Int32
+	// urgent counts the groups that are waiting for a new master, and crowdedAt is when they last were a crowd.
+	urgent    atomic.Int32
+	crowdedAt atomic.Pointer[time.Time]
 	// peersDown has the nodes for which +sdown stands. clusterShown guards it.
 	peersDown []string
 

@@ -12,6 +12,8 @@ import (
 const (
 	crowd        = 4
 	giveWayLimit = time.Second
+	// clientsFirst lets the clients of the last groups find their masters before all the repointing begins.
+	clientsFirst = 100 * time.Millisecond
 )
 
 // urgent reports whether g has no master, and needs only time on the processor to get one.
@@ -25,15 +27,23 @@ func (k *keeper) triage(old, current *failover.Group, now time.Time) {
 	case is && !was:
 		k.node.urgent.Add(1)
 	case was && !is:
+		if k.node.urgent.Add(-1) >= crowd {
+			k.node.crowdedAt.Store(&now)
+		}
 		// With min-acks the master takes no writes until its replicas are back.
-		if k.node.urgent.Add(-1) >= crowd && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
+		if k.node.inRush(now) && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
 			k.wayUntil = now.Add(giveWayLimit)
 		}
 	}
 }
 
+func (n *Node) inRush(now time.Time) bool {
+	at := n.crowdedAt.Load()
+	return n.urgent.Load() >= crowd || at != nil && now.Sub(*at) < clientsFirst
+}
+
 func (k *keeper) givesWay(now time.Time) bool {
-	return now.Before(k.wayUntil) && k.node.urgent.Load() > 0 && !urgent(&k.stored.State)
+	return now.Before(k.wayUntil) && k.node.inRush(now) && !urgent(&k.stored.State)
 }
 
 // resume takes up what the group put off.

@@ -11,7 +11,7 @@ import (
 	"regent/raftstore"
 )
 
-// relisten is the least time between two attempts at the blocked read on a master.
+// relisten is the least pause between two attempts at the blocked read on a master.
 const relisten = 250 * time.Millisecond
 
 // worker carries out the jobs for one address.
@@ -124,8 +124,7 @@ func (k *keeper) listen() {
 			return
 		}
 		for pause := relisten; ctx.Err() == nil; {
-			began := time.Now()
-			if redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
+			if !k.node.inRush(time.Now()) && redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
 				pause = relisten
 				k.nudge(g.State.Master)
 			} else {
@@ -133,7 +132,7 @@ func (k *keeper) listen() {
 			}
 			select {
 			case <-ctx.Done():
-			case <-time.After(time.Until(began.Add(pause))):
+			case <-time.After(pause):
 			}
 		}
 	})

@@ -58,8 +58,9 @@ func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, r
 		case isMaster && w.leading && o.status == Answered && o.sample != nil && o.sample.Loading:
 			// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
 			interval = Tick
+		case isMaster && o.status == Refused && w.g.Change != nil && !w.waiting():
 		case isMaster && o.status == Refused:
-			// It may come back empty, and its replicas would copy it a second later.
+			// It may come back empty, and replicas that are not parked would copy it a second later.
 			interval = keenInterval
 		case suspect:
 			interval = min(w.pingInterval(), keenInterval)
