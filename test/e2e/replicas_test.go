@@ -133,8 +133,8 @@ func TestLaggingReplicaLeavesTheReadableSetAndReturns(t *testing.T) {
 	r := startReaders(t, 3, api.SettingsPatch{})
 	slow, fast := r.g.Replicas[0], r.g.Replicas[1]
 	r.write()
-	r.g.Master.Proxy.Stall(slow)
 	stalled := time.Now()
+	r.g.Master.Proxy.Stall(slow)
 	r.await(fast)
 	t.Logf("hidden after %s, with max-lag %s", time.Since(stalled), readMaxLag)
 	if err := slow.Follows(r.g.Master.Addr); err != nil {

@@ -3,6 +3,7 @@
 package lab
 
 import (
+	"net"
 	"os/exec"
 	"slices"
 	"strconv"
@@ -16,9 +17,9 @@ func childAttributes() *syscall.SysProcAttr { return nil }
 
 func signalFamily(pid int, signal syscall.Signal) error { return syscall.Kill(pid, signal) }
 
-// socketOwner returns a test of whether a process holds the connection from one local port to another.
-func socketOwner(from, _ int) func(pid int) bool {
-	out, _ := exec.Command("lsof", "-nP", "-t", "-iTCP:"+strconv.Itoa(from)).Output()
+// socketOwner returns a test of whether a process holds the socket that is connected from one address to another.
+func socketOwner(from, _ *net.TCPAddr) func(pid int) bool {
+	out, _ := exec.Command("lsof", "-nP", "-t", "-iTCP:"+strconv.Itoa(from.Port)).Output()
 	pids := strings.Fields(string(out))
 	return func(pid int) bool { return slices.Contains(pids, strconv.Itoa(pid)) }
 }

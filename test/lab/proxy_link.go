@@ -30,7 +30,7 @@ func newLink(client *net.TCPConn) *link {
 	l := &link{client: client, owners: map[*Process]bool{}}
 	l.changed = sync.NewCond(&l.mu)
 	l.ownedBy = sync.OnceValue(func() func(int) bool {
-		return socketOwner(client.RemoteAddr().(*net.TCPAddr).Port, client.LocalAddr().(*net.TCPAddr).Port)
+		return socketOwner(client.RemoteAddr().(*net.TCPAddr), client.LocalAddr().(*net.TCPAddr))
 	})
 	return l
 }

@@ -32,10 +32,9 @@ func TestSamplesFollowAPromotion(t *testing.T) {
 	}
 
 	replica.Do("REPLICAOF", "NO", "ONE")
-	replica.Do("SET", "new", 1)
 	// A probe that is not thorough must still notice that more than the offset has changed.
 	after := l.Visit(t.Context(), failover.Job{Info: true}, nil).Sample
-	if !after.Master || after.Following != "" || after.LinkUp || after.Priority != 7 || after.Keys != 12 ||
+	if !after.Master || after.Following != "" || after.LinkUp || after.Priority != 7 || after.Keys != 11 ||
 		after.ReplID == master.ReplID || after.PrevID != master.ReplID || after.PrevEnd != master.Offset {
 		t.Errorf("the promoted replica is %+v", after)
 	}
