@@ -53,13 +53,18 @@ type hello struct {
 	at time.Time
 }
 
+// groupsPerTick bounds the groups whose routine probes share a tick, and so how long Raft waits behind them.
+const groupsPerTick = 100
+
+// newKeeper needs the node's lock.
 func newKeeper(n *Node, g *raftstore.Group, verdicts map[string]failover.Verdict) *keeper {
 	if verdicts == nil {
 		verdicts = map[string]failover.Verdict{}
 	}
+	origin := n.booted.Add(-time.Duration(len(n.keepers)/groupsPerTick) * 2 * failover.Tick)
 	k := &keeper{
 		node: n, name: g.State.Name, wake: make(chan struct{}, 1), stored: g, verdicts: verdicts,
-		watcher: failover.NewWatcher(g.State, n.booted, time.Now()), workers: map[string]*worker{}, hellos: map[string]hello{},
+		watcher: failover.NewWatcher(g.State, origin, time.Now()), workers: map[string]*worker{}, hellos: map[string]hello{},
 	}
 	k.ctx, k.cancel = context.WithCancel(n.ctx)
 	return k
@@ -123,11 +128,11 @@ func (k *keeper) takeVerdict(node string, v failover.Verdict) {
 	}
 }
 
-func (k *keeper) tick(inTouch bool, groups int) {
+func (k *keeper) tick(load failover.Workload) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	now := time.Now()
-	jobs, review := k.watcher.Probes(inTouch, groups, now)
+	jobs, review := k.watcher.Probes(load, now)
 	if k.givesWay(now) {
 		k.putOff = append(k.putOff, jobs...)
 		return

@@ -44,6 +44,7 @@ type Node struct {
 	// urgent counts the groups that are waiting for a new master, and crowdedAt is when they last were a crowd.
 	urgent    atomic.Int32
 	crowdedAt atomic.Pointer[time.Time]
+	visits    chan struct{}
 	// peersDown has the nodes for which +sdown stands. clusterShown guards it.
 	peersDown []string
 
@@ -76,7 +77,7 @@ func Start(config Config) (*Node, error) {
 	n := &Node{
 		config: config, log: config.Logger, board: view.NewBoard(config.AlwaysAnswer), booted: time.Now(),
 		started: make(chan struct{}), clusterChanged: make(chan struct{}, 1), failed: make(chan error, 1),
-		keepers: map[string]*keeper{}, early: map[string]map[string]failover.Verdict{},
+		visits: make(chan struct{}, concurrentVisits), keepers: map[string]*keeper{}, early: map[string]map[string]failover.Verdict{},
 	}
 	fronts, err := n.openFronts()
 	if err != nil {
@@ -220,10 +221,10 @@ func (n *Node) tick() {
 			return
 		case <-timer.C:
 		}
-		inTouch := n.board.InTouch()
 		keepers = n.allKeepers(keepers[:0])
+		load := failover.Workload{Groups: len(keepers), OutOfTouch: !n.board.InTouch(), Behind: n.behind()}
 		for _, k := range keepers {
-			k.tick(inTouch, len(keepers))
+			k.tick(load)
 		}
 		timer.Reset(failover.Tick - time.Since(n.booted)%failover.Tick)
 	}

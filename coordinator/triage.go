@@ -54,3 +54,24 @@ func (k *keeper) resume() {
 	k.listen()
 	signal(k.wake)
 }
+
+// A node works on only so many visits at once, or Raft's heartbeats would queue behind thousands of them.
+// One that takes longer than visitHold is waiting for its server, and no longer counts.
+const (
+	concurrentVisits = 64
+	visitHold        = 25 * time.Millisecond
+)
+
+func (n *Node) behind() bool { return len(n.visits) == concurrentVisits }
+
+// admit waits for a visit's turn. The wait is not counted as the server's silence.
+func (n *Node) admit() (leave func()) {
+	n.visits <- struct{}{}
+	free := func() { <-n.visits }
+	slow := time.AfterFunc(visitHold, free)
+	return func() {
+		if slow.Stop() {
+			free()
+		}
+	}
+}

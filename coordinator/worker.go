@@ -98,7 +98,10 @@ func (k *keeper) work(ctx context.Context, addr string, visits <-chan visit) {
 		if v.term != nil {
 			fence = &v.term.Fence
 		}
-		k.observe(v, link.Visit(ctx, v.job, fence))
+		leave := k.node.admit()
+		reply := link.Visit(ctx, v.job, fence)
+		leave()
+		k.observe(v, reply)
 	}
 }
 
@@ -124,7 +127,7 @@ func (k *keeper) listen() {
 			return
 		}
 		for pause := relisten; ctx.Err() == nil; {
-			if !k.node.inRush(time.Now()) && redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
+			if !k.node.behind() && !k.node.inRush(time.Now()) && redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
 				pause = relisten
 				k.nudge(g.State.Master)
 			} else {

@@ -131,7 +131,7 @@ func TestHeartbeatStretchesWithTheFleet(t *testing.T) {
 		g := failover.NewGroup("g", settings(0), "m:6379")
 		w, probes := failover.NewWatcher(g, origin, origin), 0
 		for now := origin; now.Sub(origin) < 10*time.Second; now = now.Add(failover.Tick) {
-			jobs, _ := w.Probes(true, groups, now)
+			jobs, _ := w.Probes(failover.Workload{Groups: groups}, now)
 			for _, job := range jobs {
 				probes++
 				w.Observe(job.Addr, failover.Reply{Status: failover.Answered}, now)

@@ -107,7 +107,7 @@ func (d *decision) judgeFreshness(m *Member, master *Sample) {
 	switch {
 	case m.Quarantine != "":
 		set(unfitQuarantined)
-	case d.gone(m.Addr) || o.sample == nil || d.now.Sub(o.sampledAt) > d.g.Settings.MaxLag+infoInterval+2*Tick:
+	case d.gone(m.Addr) || o.sample == nil || d.now.Sub(o.sampledAt) > d.g.Settings.MaxLag+max(d.w.pace.info, infoInterval)+2*Tick:
 		set(unfitDown)
 	case s == nil:
 	case s.Loading:

@@ -101,7 +101,7 @@ func TestLongDeadReplicaExpires(t *testing.T) {
 			for range 24*60*60 + 1 {
 				sc.now = sc.now.Add(time.Second)
 				n.watcher.Verdict(sc.now)
-				jobs, _ := n.watcher.Probes(true, 1, sc.now)
+				jobs, _ := n.watcher.Probes(failover.Workload{Groups: 1}, sc.now)
 				for _, job := range jobs {
 					reply := failover.Reply{Status: failover.Refused}
 					if s := sc.server(job.Addr); s != sc.r2 {

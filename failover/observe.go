@@ -191,7 +191,7 @@ func (d *decision) masterLost() bool {
 // a master, or had been detached before.
 func (d *decision) promotedInOutage(addr string, s *Sample) bool {
 	outage := d.w.unanswered(d.w.of(d.g.Master))
-	return proven(d.g.member(addr), s) && !d.w.of(addr).roleSince.Before(outage.Add(-infoInterval))
+	return proven(d.g.member(addr), s) && !d.w.of(addr).roleSince.Before(outage.Add(-d.w.pace.info))
 }
 
 func (d *decision) adoptOutsideChange(addr string) {

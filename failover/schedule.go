@@ -16,14 +16,26 @@ func (w *Watcher) pingInterval() time.Duration {
 	return min(max(w.g.Settings.DownAfter/10, Tick), time.Second).Truncate(Tick)
 }
 
-// pingSpacing is how much of a node's time each master's pings take up, which makes 400 a second.
-const pingSpacing = 2500 * time.Microsecond
+// spacing is how much of a node's time each group's pings take up, which makes 400 a second.
+const spacing = 2500 * time.Microsecond
 
-// heartbeat is pingInterval, stretched on a node with so many groups that pinging would be most of its
-// work. It stays within a quarter of down-after, which is the most that this adds to noticing a hang.
-func (w *Watcher) heartbeat(groups int) time.Duration {
-	spaced := min(time.Duration(groups)*pingSpacing, w.g.Settings.DownAfter/4, time.Second)
-	return max(w.pingInterval(), spaced.Truncate(Tick))
+// pace is how often a node with some number of groups probes. With many, the usual intervals stretch, or
+// probing would leave no time for Raft and for failovers.
+type pace struct {
+	// ping stays within a quarter of down-after, which is the most that it adds to noticing a hang.
+	ping, info time.Duration
+	// vouch is for a node that is out of touch with its leader.
+	vouch time.Duration
+}
+
+func (w *Watcher) paceFor(groups int) pace {
+	share, downAfter := time.Duration(groups)*spacing, w.g.Settings.DownAfter
+	p := pace{
+		ping: max(w.pingInterval(), min(share, downAfter/4).Truncate(Tick)),
+		info: max(infoInterval, min(2*share, downAfter/2).Truncate(Tick)),
+	}
+	p.vouch = min(max(keenInterval, share.Truncate(Tick)), p.info)
+	return p
 }
 
 // crossed reports whether a multiple of interval lies between then and now.
@@ -31,13 +43,22 @@ func (w *Watcher) crossed(then, now time.Time, interval time.Duration) bool {
 	return then.IsZero() || now.Sub(w.origin)/interval != then.Sub(w.origin)/interval
 }
 
-// Probes must be called on every Tick, with the number of groups that the node has. It returns the probes
-// that are due and whether the group needs a review. A node that is out of touch with its leader probes
-// faster, since it then answers look-ups on the strength of its own samples.
-func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, review bool) {
+// Workload is the state of the node that probes.
+type Workload struct {
+	Groups int
+	// OutOfTouch means with the leader. The node then probes faster, since it answers look-ups on the
+	// strength of its own samples.
+	OutOfTouch bool
+	// Behind means that jobs are waiting their turn. Routine probes then stay due until they are not.
+	Behind bool
+}
+
+// Probes must be called on every Tick. It returns the probes that are due and whether the group needs a review.
+func (w *Watcher) Probes(node Workload, now time.Time) (jobs []Job, review bool) {
 	w.checkStall(now)
+	w.pace = w.paceFor(node.Groups)
 	// The routine review comes two ticks after the routine samples, when they are in.
-	review = w.crossed(w.lastTick.Add(-2*Tick), now.Add(-2*Tick), infoInterval)
+	review = w.crossed(w.lastTick.Add(-2*Tick), now.Add(-2*Tick), w.pace.info)
 	w.lastTick = now
 	if review && !w.leading {
 		w.prune(nil)
@@ -47,13 +68,16 @@ func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, r
 	// such witness, and when many masters crash together, every probe saved makes their failovers sooner.
 	master := w.master
 	suspect := w.suspect(master, now) && master.status != Refused
-	doubt := !inTouch
+	doubt := false
 	for _, o := range w.members {
 		doubt = doubt || o.doubtful
 	}
 	for i, o := range w.members {
+		if node.Behind && !suspect && !o.nudged {
+			continue
+		}
 		m, isMaster := &w.g.Members[i], o == master
-		interval := infoInterval
+		interval := w.pace.info
 		switch {
 		case isMaster && w.leading && o.status == Answered && o.sample != nil && o.sample.Loading:
 			// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
@@ -65,13 +89,15 @@ func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, r
 		case suspect:
 			interval = min(w.pingInterval(), keenInterval)
 		case w.leading && o.status != Answered && m.BootsAsMaster:
-			interval = max(w.pingInterval(), keenInterval)
+			interval = max(w.pace.ping, keenInterval)
 		case doubt && o.status != Refused || w.leading && w.waiting():
 			interval = keenInterval
+		case node.OutOfTouch:
+			interval = w.pace.vouch
 		}
 		info := o.nudged || w.crossed(o.asked, now, interval)
-		ping := isMaster && o.status != Refused && w.crossed(o.pingedAt, now, w.heartbeat(groups))
-		if ping && info && !o.busy && w.heartbeat(groups) <= keenInterval && interval == infoInterval {
+		ping := isMaster && o.status != Refused && w.crossed(o.pingedAt, now, w.pace.ping)
+		if ping && info && !o.busy && w.pace.ping <= keenInterval && interval == w.pace.info {
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
 		}
@@ -79,7 +105,8 @@ func (w *Watcher) Probes(inTouch bool, groups int, now time.Time) (jobs []Job, r
 			jobs = append(jobs, w.issue(Job{Addr: m.Addr, Ping: ping, Info: info || o.status != Answered}, now))
 		}
 	}
-	return jobs, review || suspect || doubt && w.crossed(now.Add(-2*Tick), now.Add(-Tick), keenInterval)
+	justSampled := func(interval time.Duration) bool { return w.crossed(now.Add(-2*Tick), now.Add(-Tick), interval) }
+	return jobs, review || suspect || doubt && justSampled(keenInterval) || node.OutOfTouch && justSampled(w.pace.vouch)
 }
 
 // waiting reports whether a change is waiting for a member, as opposed to running its course.

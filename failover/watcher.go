@@ -13,6 +13,7 @@ type Watcher struct {
 	// origin is the start of the tick grid that all of a node's watchers share.
 	origin   time.Time
 	lastTick time.Time
+	pace     pace
 	// since is when the node last woke from a stall, or the group was restored. Nothing older counts as evidence.
 	since time.Time
 	seen  map[string]*observation

@@ -64,6 +64,10 @@ func (f *fleetFigures) measure(t *testing.T, sys system, size int, downAfter tim
 			}
 		}))
 		f.failoverGossip.add((tr.gossipBytes() - idle) / 1024)
+		// Ending thousands of servers one by one, beside coordinators that take notice, would take minutes.
+		for _, p := range tr.processes {
+			p.Kill()
+		}
 	})
 }
 

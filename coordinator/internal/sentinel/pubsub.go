@@ -15,8 +15,13 @@ const (
 	maxChannelBytes  = 256
 )
 
-// stalledAfter is how long one subscriber's write may hold up the others.
-const stalledAfter = 2 * time.Millisecond
+const (
+	// stalledAfter is how long one subscriber's write may hold up the others.
+	stalledAfter = 2 * time.Millisecond
+	// With more than largeAudience clients, events wait up to gatherFor to share a pass with a switch.
+	largeAudience = 200
+	gatherFor     = 50 * time.Millisecond
+)
 
 // broadcast tells the subscribers of new events. They are served one after another, because thousands
 // of runnable goroutines would stand in the way of the failover that they report. Each subscriber has
@@ -24,7 +29,7 @@ const stalledAfter = 2 * time.Millisecond
 func (s *server) broadcast(ctx context.Context) {
 	var seen uint64
 	for {
-		events, more, _ := s.Board.Events.After(seen)
+		events, more := s.gather(seen)
 		if len(events) > 0 {
 			seen = events[len(events)-1].ID
 			round := &round{server: s, audience: s.selected((*conn).subscribed), done: make(chan struct{})}
@@ -35,6 +40,22 @@ func (s *server) broadcast(ctx context.Context) {
 		case <-more:
 		case <-ctx.Done():
 			return
+		}
+	}
+}
+
+// gather returns the events after seen. The steps of a failover would each cost a pass over a large
+// audience while the failover needs the processor, so they are held for a moment, until its end.
+func (s *server) gather(seen uint64) ([]api.Event, <-chan struct{}) {
+	for due := time.Now().Add(gatherFor); ; {
+		events, more, _ := s.Board.Events.After(seen)
+		switched := slices.ContainsFunc(events, func(e api.Event) bool { return e.Type == "+switch-master" })
+		if len(events) == 0 || switched || s.clients() <= largeAudience || time.Now().After(due) {
+			return events, more
+		}
+		select {
+		case <-more:
+		case <-time.After(time.Until(due)):
 		}
 	}
 }

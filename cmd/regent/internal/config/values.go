@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 	"unicode"
 
 	"regent/coordinator/api"
@@ -160,14 +161,14 @@ func parseName(text string) (string, error) {
 	return text, nil
 }
 
-var hostName = regexp.MustCompile(`^[\pL\d_][\pL\pM\d_.-]{0,252}$`)
+var hostName = regexp.MustCompile(`^[\pL\d_][\pL\pM\d_.-]*$`)
 
 func parseHost(text string) (string, error) {
 	host := strings.TrimSpace(text)
 	if ip := strings.TrimSuffix(strings.TrimPrefix(host, "["), "]"); isIP(ip) {
 		return ip, nil
 	}
-	if !hostName.MatchString(host) || strings.Trim(host, "0123456789.") == "" {
+	if !hostName.MatchString(host) || utf8.RuneCountInString(host) > 253 || strings.Trim(host, "0123456789.") == "" {
 		return "", notAnAddress(text, "an IP address or a host name, without a port")
 	}
 	return host, nil
