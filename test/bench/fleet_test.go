@@ -86,12 +86,14 @@ func fleetPart(t *testing.T) []row {
 }
 
 // scalePart compares Regent with itself. At their usual ten ticks a second, thousands of idle servers
-// would fill two cores, so both fleets run at one.
+// would fill two cores, so both fleets run at one. Nodes that share those cores with them can wait longer
+// for a turn than the default election time-out.
 func scalePart(t *testing.T) []row {
 	var small, large fleetFigures
 	calm := lab.Config("hz 1", "jemalloc-bg-thread no")
-	small.measure(t, regent, *fleetSize, *scaleDownAfter, calm)
-	large.measure(t, regent, 10**fleetSize, *scaleDownAfter, calm)
+	patient := regentWith("--election-timeout", "2s")
+	small.measure(t, patient, *fleetSize, *scaleDownAfter, calm)
+	large.measure(t, patient, 10**fleetSize, *scaleDownAfter, calm)
 	grows := func(label, unit string, small, large *samples) row {
 		r := pair{small, large}.row(label, unit).wants("at most 10×", large.median() <= 10*small.median())
 		r.columns = [2]string{fmt.Sprint(number(float64(*fleetSize)), " groups"), fmt.Sprint(number(float64(10**fleetSize)), " groups")}

@@ -22,7 +22,7 @@ type system struct {
 }
 
 var (
-	regent   = system{"regent", startRegent}
+	regent   = regentWith()
 	sentinel = system{"sentinel", startSentinel}
 )
 
@@ -38,8 +38,12 @@ type trio struct {
 	sentinels *lab.Sentinels
 }
 
-func startRegent(t *testing.T) *trio {
-	c := lab.StartCluster(t, 3)
+func regentWith(flags ...string) system {
+	return system{"regent", func(t *testing.T) *trio { return startRegent(t, flags) }}
+}
+
+func startRegent(t *testing.T, flags []string) *trio {
+	c := lab.StartCluster(t, 3, lab.Flags(flags...))
 	tr := &trio{t: t, addrs: c.SentinelAddrs(), cluster: c}
 	for _, n := range c.Nodes {
 		tr.processes = append(tr.processes, n.Process)
