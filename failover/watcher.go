@@ -75,8 +75,8 @@ type observation struct {
 
 // acted is what this leader has done to the present process.
 type acted struct {
-	pausedAt, parkedAt, followedAt, savedAt, releasedAt, guardedAt time.Time
-	guard                                                          int
+	pausedAt, parkedAt, savedAt, releasedAt, guardedAt time.Time
+	guard                                              int
 	// saved means that the config file has the present role.
 	saved    bool
 	failedAt time.Time
@@ -276,8 +276,6 @@ func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
 	}
 	if job.Follow == ParkAddr {
 		o.parkedAt = at
-	} else if job.Follow != "" {
-		o.followedAt = at
 	}
 	if job.Unpause {
 		o.pausedAt, o.releasedAt = time.Time{}, at
