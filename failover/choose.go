@@ -100,8 +100,10 @@ func (f *field) awaited() []*Member {
 // fullest is the last resort when no member carries the history: the master, unless it is empty and
 // another member is not.
 func (f *field) fullest() *entrant {
+	// One that has not restarted has its data, even if it first started empty and has since dropped its id.
+	kept := func(e *entrant) bool { return e.proven && e.sample.Keys > 0 || !emptied(e.sample, 0) }
 	most := slices.MaxFunc(f.entrants, func(a, b *entrant) int {
-		return cmp.Or(compareBool(!emptied(a.sample, 0), !emptied(b.sample, 0)), cmp.Compare(a.sample.Keys, b.sample.Keys))
+		return cmp.Or(compareBool(kept(a), kept(b)), cmp.Compare(a.sample.Keys, b.sample.Keys))
 	})
 	if f.master != nil && !emptied(f.master.sample, most.sample.Keys) {
 		return f.master

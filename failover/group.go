@@ -106,6 +106,8 @@ type Link struct {
 	Rebased bool `json:"rebased,omitempty"`
 	// Lossy means that a restart, not a failover, dropped what the parent held beyond Fork.
 	Lossy bool `json:"lossy,omitempty"`
+	// Served means that the id has been the Tip, and so may have had writes, which a donor's has not.
+	Served bool `json:"served,omitempty"`
 }
 
 // NewGroup returns a group that has not been seen yet. The first seed stands as its master until the

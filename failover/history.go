@@ -132,13 +132,15 @@ func (g *Group) holdsLost(s *Sample) bool {
 	if !p.known || s.Keys == 0 {
 		return false
 	}
-	held, branch := p.offset, p.extra
-	for _, l := range g.line()[p.depth+1:] {
+	line := g.line()
+	cutOff := func(id string) bool { return g.link(id) != nil && g.link(id).Served && depthOf(line, id) < 0 }
+	held, branch := p.offset, p.extra > 0 && (cutOff(s.ReplID) || cutOff(s.PrevID))
+	for _, l := range line[p.depth+1:] {
 		// The line that a restart cut short may itself have become a branch, from the same fork.
-		if l.Lossy && (l.Rebased || held > l.Fork || held == l.Fork && branch > 0) {
+		if l.Lossy && (l.Rebased || held > l.Fork || held == l.Fork && branch) {
 			return true
 		}
-		held, branch = min(held, l.Fork), 0
+		held, branch = min(held, l.Fork), false
 	}
 	return false
 }
@@ -170,6 +172,7 @@ func (g *Group) extend(s *Sample, lossy bool) {
 	old := g.line()
 	g.record(s)
 	g.Tip, g.Mark, g.MarkKeys = s.ReplID, 0, s.Keys
+	g.link(g.Tip).Served = true
 	for _, l := range g.line() {
 		if depthOf(old, l.ID) < 0 {
 			g.link(l.ID).Lossy = lossy

@@ -271,7 +271,7 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 // These schedules, beyond the usual range, each reach a rule that the others rarely do.
 func TestRareSchedules(t *testing.T) {
 	t.Parallel()
-	for _, seed := range []uint64{1435, 10970, 14346, 24340} {
+	for _, seed := range []uint64{1435, 10970, 14346, 24340, 100812, 103004} {
 		if play(seed, false).violation != "" {
 			t.Errorf("seed %d: %s", seed, play(seed, true).report())
 		}
