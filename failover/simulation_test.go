@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -166,7 +167,9 @@ func (w *world) attend() {
 		if w.member(s).Quarantine == "" {
 			continue
 		}
-		if s.data.without(w.master().data).count() == 0 && s.canSave && w.master().data.count() > 0 && s.traceable {
+		// Offsets do not tell pings from writes, so holding lost pings is reason enough.
+		pings := slices.ContainsFunc(w.group().History, func(l failover.Link) bool { return l.Lossy && !l.Rebased && s.offset > l.Fork })
+		if s.data.without(w.master().data).count() == 0 && !pings && s.canSave && w.master().data.count() > 0 && s.traceable {
 			w.violate("%s is quarantined although it holds nothing of its own", s.addr)
 		}
 		w.forced = true
