@@ -18,6 +18,7 @@ import (
 var (
 	schedules = flag.Int("schedules", 20, "how many random schedules the simulation runs")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule")
+	only      = flag.String("only", "", "ignore the violations that do not start with this")
 )
 
 func settings(minAcks int) failover.Settings {
@@ -188,7 +189,7 @@ func TestSimulation(t *testing.T) {
 				for i := lane; i < *schedules && !suite.Failed(); i += lanes {
 					seed := *firstSeed + uint64(i)
 					w := play(seed, false)
-					if w.violation != "" {
+					if w.violation != "" && strings.HasPrefix(w.violation, *only) {
 						t.Fatalf("repeat with: go test ./failover -run 'TestSimulation$' -schedules 1 -seed %d\n%s", seed, play(seed, true).report())
 					}
 					changes.Add(int64(len(w.records)))
@@ -239,9 +240,9 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 		t.Skip("runs with -schedules 1000 or more, as in make test")
 	}
 	for _, m := range []struct{ rule, file, remove, insert, caught string }{
-		{"parking", "park.go", "case d.isParked(m.Addr):\n", "case true:\n\t\to.parkedAt = d.now\n", "guarantee"},
+		{"parking", "park.go", "case d.isParked(m.Addr):\n", "case true:\n\t\to.parkedAt = d.now\n", "guarantee 4"},
 		{"overlap", "field.go", "case f.g.Settings.MinAcks == 0 || f.overlaps():", "case true:", "guarantee 4"},
-		{"history check", "history.go", "case s.Loading || s.Flushed:", "case true:\n\t\treturn position{known: true, offset: s.Offset, held: s.Offset}\n\tcase false:", "guarantee"},
+		{"history check", "history.go", "case s.Loading || s.Flushed:", "case true:\n\t\treturn position{known: true, offset: s.Offset, held: s.Offset}\n\tcase false:", "guarantee 4"},
 	} {
 		t.Run(m.rule, func(t *testing.T) {
 			source, err := os.ReadFile(m.file)
@@ -259,9 +260,9 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			out, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "TestSimulation$", ".", "-schedules", fmt.Sprint(*schedules)).CombinedOutput()
+			out, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "TestSimulation$", ".", "-schedules", fmt.Sprint(*schedules), "-only", m.caught).CombinedOutput()
 			for line := range strings.Lines(string(out)) {
-				if _, violation, found := strings.Cut(line, "VIOLATION "); found && strings.HasPrefix(violation, m.caught) && !strings.HasPrefix(violation, "guarantee 6") {
+				if _, violation, found := strings.Cut(line, "VIOLATION "); found && strings.HasPrefix(violation, m.caught) {
 					t.Log(violation)
 					return
 				}
