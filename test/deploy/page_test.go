@@ -24,8 +24,10 @@ func TestPageThroughAFailover(t *testing.T) {
 	page.shows("#nodes", "n1", "n2", "n3", "leader", "Can lose 1 node")
 
 	cluster.AddGroup("cache", redis, api.SettingsPatch{DownAfter: lab.Duration(2 * time.Second)})
-	cluster.AddGroup("sessions", lab.StartGroup(t, 1), api.SettingsPatch{})
+	// The page selects a group when it first sees any, and keeps that one when others come.
 	page.shows("#tree .master", redis.Master.Addr)
+	cluster.AddGroup("sessions", lab.StartGroup(t, 1), api.SettingsPatch{})
+	page.shows("#group-count", "2")
 	page.shows("#tree ul ul", redis.Replicas[0].Addr, redis.Replicas[1].Addr)
 	page.shows("#verdicts", "n1: up", "n2: up", "n3: up")
 
