@@ -58,7 +58,11 @@ func (c *Cluster) serve(ctx context.Context, from peer.Node, method string, body
 	case methodPledge:
 		return json.Marshal(c.pledge(from.ID))
 	case methodAdmit:
-		return answer(body, func(caughtUp bool) (admission, error) { return c.admit(ctx, from, caughtUp) })
+		return answer(body, func(caughtUp bool) (admission, error) {
+			a, err := c.admit(ctx, from, caughtUp)
+			a.Peers = c.peers()
+			return a, err
+		})
 	}
 	if from.Cluster == "" || from.Cluster != c.clusterID() {
 		return nil, fmt.Errorf("node %s is not in this cluster", peer.Name(from.ID))

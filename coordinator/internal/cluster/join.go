@@ -19,6 +19,9 @@ type admission struct {
 	// Refusal says why the node cannot have a place, and Waiting why it has no vote yet.
 	Refusal string `json:"refusal,omitempty"`
 	Waiting string `json:"waiting,omitempty"`
+	// Peers are the other members. Gossip never tells a newcomer of one that is down, and that one has not
+	// heard of the newcomer, so without this the two could not find each other.
+	Peers []peer.Node `json:"peers,omitempty"`
 }
 
 const (
@@ -116,6 +119,11 @@ func (c *Cluster) reapply(voter bool) string {
 func (c *Cluster) apply(members []peer.Node, caughtUp bool) string {
 	put := func(n peer.Node) admission {
 		a, _ := ask[admission](c.ctx, c, peer.Target{Addr: n.Addr, ID: n.ID}, methodAdmit, caughtUp)
+		for _, p := range a.Peers {
+			if c.book.node(p.ID).Addr == "" {
+				c.book.learn(p)
+			}
+		}
 		return a
 	}
 	why := "waiting for the cluster to have a leader; if most of its nodes are lost for good, run `regent cluster recover` on a survivor"

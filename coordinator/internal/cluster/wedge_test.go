@@ -50,6 +50,9 @@ func TestAVoterThatMissedAJoinStillVotesForTheNewNode(t *testing.T) {
 	nodes := startNodes(t, 3)
 	absent := nodes[2]
 	absent.kill()
+	// From here on, gossip cannot tell the newcomer where the absent node lives.
+	nodes[0].awaitLog("a node is down")
+	nodes[1].awaitLog("a node is down")
 	newcomer := newNode(t, "n4", nodes[0].addr())
 	newcomer.start()
 	settled(t, 4, nodes[0], nodes[1], newcomer)
