@@ -2,11 +2,15 @@ package lab
 
 import (
 	"context"
+	"errors"
+	"io"
 	"net"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strconv"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -36,6 +40,30 @@ func NewClient(t testing.TB, addr, password string) *redis.Client {
 	})
 	t.Cleanup(func() { _ = client.Close() })
 	return client
+}
+
+// persistent repeats a harmless command whose connection was closed under it. Regent drops the clients of a
+// server that changes role, and a test that only looks at the server must not fail for that.
+type persistent struct{}
+
+func (persistent) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (persistent) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (persistent) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	harmless := []string{"info", "role", "dbsize", "get", "exists", "smembers", "config", "save"}
+	return func(ctx context.Context, cmd redis.Cmder) (err error) {
+		for range 5 {
+			err = next(ctx, cmd)
+			dropped := errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+			if !dropped || !slices.Contains(harmless, cmd.Name()) {
+				break
+			}
+		}
+		return err
+	}
 }
 
 func splitAddr(addr string) (host, port string) {

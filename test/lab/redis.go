@@ -29,7 +29,7 @@ type Redis struct {
 	Proxy      *Proxy
 	// Dir holds the data. ConfigFile is outside it, and is empty with NoConfigFile.
 	Dir, ConfigFile string
-	// Client is logged in, never retries, and outlives restarts.
+	// Client is logged in, never repeats a write, and outlives restarts.
 	Client *redis.Client
 
 	options redisOptions
@@ -123,6 +123,7 @@ func newRedis(t testing.TB, kind string, options []RedisOption) *Redis {
 	r.Process = newProcess(t, kind+" "+r.Addr)
 	r.ended = func() { r.setAbsent(true) }
 	r.Client = NewClient(t, r.DirectAddr, o.password)
+	r.Client.AddHook(persistent{})
 	return r
 }
 
