@@ -68,7 +68,7 @@ type Gossip struct {
 func Start(cfg Config) (*Gossip, error) {
 	g := &Gossip{
 		cfg:    cfg,
-		outbox: outbox{held: map[string]held{}, changed: map[string]struct{}{}, wake: make(chan struct{}, 1)},
+		outbox: newOutbox(),
 		inbox:  inbox{senders: map[string]*sender{}, report: cfg.Verdict, wake: make(chan struct{}, 1)},
 		alive:  map[string]peer.Node{}, heard: map[string]time.Time{}, busy: map[string]bool{},
 	}
@@ -101,7 +101,7 @@ func Start(cfg Config) (*Gossip, error) {
 	}
 	go t.receive()
 	g.wg.Go(g.sendVerdicts)
-	g.wg.Go(func() { g.inbox.expireUntil(g.ctx) })
+	g.wg.Go(func() { g.inbox.sweepUntil(g.ctx, g.request) })
 	return g, nil
 }
 
@@ -211,8 +211,11 @@ func (d delegate) NotifyPingComplete(m *memberlist.Node, _ time.Duration, _ []by
 }
 
 func (d delegate) NotifyMsg(data []byte) {
-	m, err := decodeMessage(data)
-	if err == nil && m.cluster == d.cfg.Self().Cluster && d.cfg.Member(m.from) {
+	switch m, err := decodeMessage(data); {
+	case err != nil || m.cluster != d.cfg.Self().Cluster || !d.cfg.Member(m.from):
+	case m.kind == kindRequest:
+		signal(d.outbox.requested)
+	default:
 		d.inbox.receive(m, time.Now())
 	}
 }

@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -92,7 +93,7 @@ func TestAThousandVerdictsArriveHoldAndEnd(t *testing.T) {
 		want["a "+group] = down
 	}
 	lab.Eventually(t, "every verdict", b.holds(want))
-	lab.Consistently(t, lifetime+2*sweepEvery, "the verdicts to be repeated", b.holds(want))
+	lab.Consistently(t, lifetime+2*sweepEvery, "the verdicts to be confirmed", b.holds(want))
 	b.mu.Lock()
 	if b.reports != len(want) {
 		t.Errorf("%d reports of %d verdicts", b.reports, len(want))
@@ -106,6 +107,72 @@ func TestAThousandVerdictsArriveHoldAndEnd(t *testing.T) {
 	lab.Eventually(t, "the change and the retraction", b.holds(want))
 	a.stop()
 	lab.Eventually(t, "the verdicts to expire", b.holds(nil))
+}
+
+func TestVerdictsThatWereLostAreRequested(t *testing.T) {
+	t.Parallel()
+	port := lab.Port(t)
+	at := peer.Node{ID: "a/1", Cluster: "c", Boot: 1, Addr: "127.0.0.1:" + strconv.Itoa(port)}
+	b := newMember(t, "b/1", "c", 1, at)
+	a := startMember(t, at, port, b.self)
+	a.SetVerdict("g", down)
+	lab.Eventually(t, "UDP to be trusted, so that nothing goes over TCP", func() error {
+		if a.Join(b.self.Addr); !a.answersUDP(b.self.Addr) {
+			return errors.New("no answer yet")
+		}
+		return b.holds(map[string]failover.Verdict{"a g": down})()
+	})
+	b.inbox.mu.Lock()
+	b.inbox.drop("a", b.inbox.senders["a"], func(received) bool { return true })
+	b.inbox.mu.Unlock()
+	lab.Eventually(t, "the verdict again", b.holds(map[string]failover.Verdict{"a g": down}))
+}
+
+func TestTheSumConfirmsOnlyWhatTheSenderHolds(t *testing.T) {
+	t.Parallel()
+	g := &Gossip{outbox: newOutbox()}
+	got := map[string]failover.Verdict{}
+	in := inbox{senders: map[string]*sender{}, report: func(_, group string, v failover.Verdict) { got[group] = v }}
+	now, seq := time.Now(), uint64(0)
+	// round passes on one message, and returns how many verdicts it had and whether more are then requested.
+	round := func(age time.Duration) (int, bool) {
+		seq++
+		m := message{from: "a/1", seq: seq}
+		m.verdicts, m.sum = g.outbox.take(age)
+		in.receive(m, now)
+		now = now.Add(repeatEvery)
+		request, _ := in.sweep(now)
+		return len(m.verdicts), slices.Equal(request, []string{"a/1"})
+	}
+	const lasting = int(2 * lifetime / repeatEvery)
+
+	g.SetVerdict("kept", down)
+	g.SetVerdict("retracted", down)
+	round(0)
+	for range lasting {
+		if sent, requested := round(0); sent > 0 || requested || got["kept"] != down || got["retracted"] != down {
+			t.Fatalf("with no change, %d verdicts were sent, requested is %t, and the peer holds %v", sent, requested, got)
+		}
+	}
+
+	g.SetVerdict("retracted", none)
+	g.SetVerdict("new", refused)
+	g.outbox.take(0) // This message is lost.
+	if _, requested := round(0); !requested {
+		t.Fatal("the loss went unnoticed")
+	}
+	if _, requested := round(everything); requested || !maps.Equal(got, map[string]failover.Verdict{"kept": down, "retracted": none, "new": refused}) {
+		t.Fatalf("after the answer, requested is %t, and the peer holds %v", requested, got)
+	}
+
+	g.SetVerdict("new", none)
+	g.outbox.take(0) // So is this one, and every request.
+	for range lasting {
+		round(0)
+	}
+	if got["new"] != none {
+		t.Errorf("a verdict outlived its retraction: %v", got)
+	}
 }
 
 func TestVerdictsGetThroughWhereOnlyTCPDoes(t *testing.T) {
@@ -162,7 +229,7 @@ func TestALatePacketNeverUndoesALaterOne(t *testing.T) {
 	step("a retraction", 5, 4, none, none)
 	step("a packet that the retraction overtook", 5, 3, down)
 	now = now.Add(2 * lifetime)
-	if in.expire(now) {
+	if _, again := in.sweep(now); again {
 		t.Error("the retraction is kept for ever")
 	}
 	step("that packet, much later", 5, 3, down)
@@ -173,7 +240,7 @@ func TestALatePacketNeverUndoesALaterOne(t *testing.T) {
 
 func TestPacketsAreSmallAndLoseNothing(t *testing.T) {
 	t.Parallel()
-	m := message{cluster: "0123456789abcdef", from: "n1/0123456789abcdef", boot: 1 << 41, seq: 7}
+	m := message{kind: kindVerdicts, cluster: "0123456789abcdef", from: "n1/0123456789abcdef", boot: 1 << 41, seq: 7, sum: 1 << 63}
 	for i := range 1000 {
 		m.verdicts = append(m.verdicts, groupVerdict{fmt.Sprintf("group-%04d", i), []failover.Verdict{down, refused, none}[i%3]})
 	}

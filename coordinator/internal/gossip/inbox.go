@@ -26,6 +26,12 @@ type sender struct {
 	groups map[string]received
 	// floor is the highest sequence number that has expired. Nothing up to it counts any more.
 	floor uint64
+
+	// sum is that of groups, and claimed the one in the latest message, which is seq and came at heardAt.
+	sum, claimed, seq uint64
+	heardAt           time.Time
+	// confirmedAt is the last heardAt for which the sums agreed. While they differ, requestAt is set.
+	confirmedAt, requestAt time.Time
 }
 
 // received is kept for a retraction too, so that a packet which it overtook changes nothing.
@@ -57,8 +63,18 @@ func (in *inbox) receive(m message, now time.Time) {
 		}
 		s.groups[v.group] = received{v.Verdict, m.seq, now}
 		if v.Verdict != old.Verdict {
+			s.sum += checksum(v.group, v.Verdict) - checksum(v.group, old.Verdict)
 			in.report(name, v.group, v.Verdict)
 		}
+	}
+	if m.seq > s.seq {
+		s.claimed, s.seq, s.heardAt = m.sum, m.seq, now
+	}
+	if s.sum == s.claimed {
+		s.confirmedAt, s.requestAt = s.heardAt, time.Time{}
+	} else if s.requestAt.IsZero() {
+		// The packets that are missing may only have been overtaken.
+		s.requestAt = now.Add(2 * echoAfter)
 	}
 	signal(in.wake)
 }
@@ -70,24 +86,31 @@ func (in *inbox) drop(name string, s *sender, which func(received) bool) {
 		}
 		delete(s.groups, group)
 		s.floor = max(s.floor, r.seq)
+		s.sum -= checksum(group, r.Verdict)
 		if r.Verdict != (failover.Verdict{}) {
 			in.report(name, group, failover.Verdict{})
 		}
 	}
 }
 
-// expire ends the verdicts that have not been repeated, and reports whether any are left.
-func (in *inbox) expire(now time.Time) (left bool) {
+// sweep ends the verdicts that have not been confirmed. It returns the senders that are due to be asked for
+// all theirs, and whether another sweep is needed.
+func (in *inbox) sweep(now time.Time) (request []string, again bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	for name, s := range in.senders {
-		in.drop(name, s, func(r received) bool { return now.Sub(r.at) > lifetime })
-		left = left || len(s.groups) > 0
+		confirmed := now.Sub(s.confirmedAt) <= lifetime
+		in.drop(name, s, func(r received) bool { return now.Sub(r.at) > lifetime && (!confirmed || r.Verdict == failover.Verdict{}) })
+		differs := !s.requestAt.IsZero() && now.Sub(s.heardAt) <= lifetime
+		if differs && !now.Before(s.requestAt) {
+			request, s.requestAt = append(request, s.id), now.Add(repeatEvery/2)
+		}
+		again = again || differs || len(s.groups) > 0
 	}
-	return left
+	return request, again
 }
 
-func (in *inbox) expireUntil(ctx context.Context) {
+func (in *inbox) sweepUntil(ctx context.Context, request func(id string)) {
 	var sweep <-chan time.Time
 	for {
 		select {
@@ -98,7 +121,11 @@ func (in *inbox) expireUntil(ctx context.Context) {
 				sweep = time.After(sweepEvery)
 			}
 		case <-sweep:
-			if sweep = nil; in.expire(time.Now()) {
+			due, again := in.sweep(time.Now())
+			for _, id := range due {
+				request(id)
+			}
+			if sweep = nil; again {
 				sweep = time.After(sweepEvery)
 			}
 		}

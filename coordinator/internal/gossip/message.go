@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"crypto/sha256"
 	"encoding/binary"
 	"errors"
 	"slices"
@@ -9,7 +10,9 @@ import (
 )
 
 const (
-	verdictsV1 = 1
+	// A message of the second kind asks its receiver to send all its verdicts again.
+	kindVerdicts = 1
+	kindRequest  = 2
 	// packetSize leaves room for encryption and headers within IPv6's smallest MTU.
 	packetSize = 1150
 
@@ -19,10 +22,13 @@ const (
 
 // message carries some of one node's verdicts. Each packet stands alone.
 type message struct {
+	kind          byte
 	cluster, from string
 	// boot and then seq order the messages of one node.
 	boot, seq uint64
-	verdicts  []groupVerdict
+	// sum is that of the checksums of all the node's verdicts, in the message or not.
+	sum      uint64
+	verdicts []groupVerdict
 }
 
 type groupVerdict struct {
@@ -30,22 +36,36 @@ type groupVerdict struct {
 	failover.Verdict
 }
 
-// encode returns as many packets as it takes to keep each within size.
+func (v groupVerdict) appendTo(b []byte) []byte {
+	var flags uint64
+	if v.Down {
+		flags |= flagDown
+	}
+	if v.Refused {
+		flags |= flagRefused
+	}
+	return binary.AppendUvarint(binary.AppendUvarint(appendString(b, v.group), v.Epoch), flags)
+}
+
+// checksum is 0 for a retraction.
+func checksum(group string, v failover.Verdict) uint64 {
+	if v == (failover.Verdict{}) {
+		return 0
+	}
+	hash := sha256.Sum256(groupVerdict{group, v}.appendTo(nil))
+	return binary.BigEndian.Uint64(hash[:])
+}
+
+// encode returns as many packets as it takes to keep each within size, and at least one.
 func (m message) encode(size int) [][]byte {
-	head := appendString(appendString([]byte{verdictsV1}, m.cluster), m.from)
-	head = binary.AppendUvarint(binary.AppendUvarint(head, m.boot), m.seq)
-	var packets [][]byte
+	head := appendString(appendString([]byte{m.kind}, m.cluster), m.from)
+	for _, n := range []uint64{m.boot, m.seq, m.sum} {
+		head = binary.AppendUvarint(head, n)
+	}
+	packets := [][]byte{slices.Clone(head)}
 	var item []byte
 	for _, v := range m.verdicts {
-		var flags uint64
-		if v.Down {
-			flags |= flagDown
-		}
-		if v.Refused {
-			flags |= flagRefused
-		}
-		item = binary.AppendUvarint(binary.AppendUvarint(appendString(item[:0], v.group), v.Epoch), flags)
-		if len(packets) == 0 || len(packets[len(packets)-1])+len(item) > size {
+		if item = v.appendTo(item[:0]); len(packets[len(packets)-1])+len(item) > size {
 			packets = append(packets, slices.Clone(head))
 		}
 		packets[len(packets)-1] = append(packets[len(packets)-1], item...)
@@ -59,10 +79,11 @@ func appendString(b []byte, s string) []byte {
 
 func decodeMessage(data []byte) (message, error) {
 	r := reader{rest: data}
-	if r.number() != verdictsV1 {
+	kind := r.number()
+	if kind != kindVerdicts && kind != kindRequest {
 		return message{}, errors.New("unknown kind of message")
 	}
-	m := message{cluster: r.text(), from: r.text(), boot: r.number(), seq: r.number()}
+	m := message{kind: byte(kind), cluster: r.text(), from: r.text(), boot: r.number(), seq: r.number(), sum: r.number()}
 	for len(r.rest) > 0 {
 		group, epoch, flags := r.text(), r.number(), r.number()
 		m.verdicts = append(m.verdicts, groupVerdict{group, failover.Verdict{Epoch: epoch, Down: flags&flagDown != 0, Refused: flags&flagRefused != 0}})
