@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"regent/coordinator/api"
 	"regent/test/lab"
 )
@@ -69,14 +71,20 @@ func groupName(i int) string { return fmt.Sprint("g", i) }
 // watch returns when every coordinator knows every member of the groups, which are named by groupName.
 // Sentinel has no counterpart of minAcks.
 func (tr *trio) watch(downAfter time.Duration, minAcks int, groups ...*lab.Group) {
+	var defining errgroup.Group
+	defining.SetLimit(16)
 	for i, g := range groups {
-		if tr.cluster != nil {
+		if tr.cluster == nil {
+			tr.sentinels.Monitor(groupName(i), g, downAfter, "failover-timeout", sentinelFailoverTimeout)
+			continue
+		}
+		defining.Go(func() error {
 			settings := api.SettingsPatch{DownAfter: lab.Duration(downAfter), MinAcks: &minAcks}
 			tr.cluster.Define(groupName(i), api.GroupSpec{Addr: g.Master.Addr, SettingsPatch: settings})
-		} else {
-			tr.sentinels.Monitor(groupName(i), g, downAfter, "failover-timeout", sentinelFailoverTimeout)
-		}
+			return nil
+		})
 	}
+	_ = defining.Wait()
 	for i, g := range groups {
 		if tr.cluster != nil {
 			tr.cluster.Healthy(groupName(i), len(g.Replicas))
