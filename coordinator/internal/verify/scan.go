@@ -1,9 +1,9 @@
 package verify
 
 import (
+	"cmp"
 	"context"
 	"slices"
-	"sync"
 )
 
 // scan walks the keys of one database on one server.
@@ -12,8 +12,8 @@ type scan struct {
 	ended  bool
 	// taken counts the keys returned, and visited estimates those that the server went through.
 	taken, visited int64
-	// suspects are, for a replica, the keys that await a recheck.
-	suspects []string
+	// For a replica, latest are the keys last returned, and suspects those that await a recheck.
+	latest, suspects []string
 }
 
 func (s *server) nextKeys(ctx context.Context, sc *scan) ([]string, error) {
@@ -49,11 +49,6 @@ func (r *run) compareDatabase(ctx context.Context) error {
 		if err := r.compareBatch(ctx, scans); err != nil {
 			return err
 		}
-		for _, replica := range r.replicas {
-			if err := r.findExtra(ctx, replica, scans[replica]); err != nil {
-				return err
-			}
-		}
 		more = slices.ContainsFunc(r.servers(), func(s *server) bool { return !scans[s].ended })
 		for _, replica := range r.replicas {
 			if sc := scans[replica]; !more || len(sc.suspects) >= maxSuspects {
@@ -69,27 +64,37 @@ func (r *run) compareDatabase(ctx context.Context) error {
 	return nil
 }
 
-// compareBatch reads the master's next keys on every server.
+// compareBatch reads the master's next keys on every server, and looks for each replica's next keys on the
+// master. Both of its steps keep all the servers busy.
 func (r *run) compareBatch(ctx context.Context, scans map[*server]*scan) error {
-	keys, err := r.master.nextKeys(ctx, scans[r.master])
-	if err != nil || len(keys) == 0 {
+	var keys []string
+	var shapes []shape
+	err := r.together(func() (err error) {
+		if keys, err = r.master.nextKeys(ctx, scans[r.master]); err == nil {
+			shapes, err = r.master.survey(ctx, keys)
+		}
 		return err
-	}
-	shapes, err := r.master.survey(ctx, keys)
+	}, func(_ int, replica *server) (err error) {
+		scans[replica].latest, err = replica.nextKeys(ctx, scans[replica])
+		return err
+	})
 	if err != nil {
 		return err
 	}
 	var original snapshot
-	var wg sync.WaitGroup
-	wg.Go(func() { original, err = r.master.read(ctx, keys, shapes, false) })
 	replicas := r.replicas
 	copies := make([]snapshot, len(replicas))
-	r.eachReplica(func(i int, replica *server) (err error) {
+	err = r.together(func() (err error) {
+		original, err = r.master.read(ctx, keys, shapes, false)
+		for i := 0; err == nil && i < len(replicas); i++ {
+			err = r.findExtra(ctx, scans[replicas[i]])
+		}
+		return err
+	}, func(i int, replica *server) (err error) {
 		copies[i], err = replica.read(ctx, keys, shapes, false)
 		return err
 	})
-	wg.Wait()
-	if err != nil {
+	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return err
 	}
 	for i, replica := range replicas {
@@ -111,13 +116,9 @@ func (r *run) compareBatch(ctx context.Context, scans map[*server]*scan) error {
 	return nil
 }
 
-// findExtra makes suspects of those among a replica's next keys that the master lacks.
-func (r *run) findExtra(ctx context.Context, replica *server, sc *scan) error {
-	keys, err := replica.nextKeys(ctx, sc)
-	if err != nil {
-		r.giveUp(replica, err)
-		return ctx.Err()
-	}
+// findExtra makes suspects of those among a replica's latest keys that the master lacks.
+func (r *run) findExtra(ctx context.Context, sc *scan) error {
+	keys := sc.latest
 	if len(keys) == 0 {
 		return nil
 	}

@@ -127,7 +127,7 @@ func (r *run) census(ctx context.Context) error {
 		return err
 	}
 	r.master.history = r.master.info.Info["master_replid"]
-	r.eachReplica(func(_ int, replica *server) error {
+	return r.together(func() error { return nil }, func(_ int, replica *server) error {
 		replica.history = r.master.history
 		if err := replica.await(ctx, at); err != nil {
 			return err
@@ -140,7 +140,6 @@ func (r *run) census(ctx context.Context) error {
 		replica.tolerance = (time.Duration(r.req.TTLTolerance) + skew.Abs() + blur).Milliseconds()
 		return nil
 	})
-	return nil
 }
 
 // databases returns the databases in which any server has a key.
@@ -188,19 +187,22 @@ func (r *run) count() {
 	}
 }
 
-// eachReplica runs f for all replicas at once, and gives up those for which it fails.
-func (r *run) eachReplica(f func(int, *server) error) {
+// together works on all the servers at once. It gives up the replicas for which that fails, and returns the
+// master's error.
+func (r *run) together(onMaster func() error, onReplica func(int, *server) error) error {
 	errs := make([]error, len(r.replicas))
 	var wg sync.WaitGroup
 	for i, replica := range r.replicas {
-		wg.Go(func() { errs[i] = f(i, replica) })
+		wg.Go(func() { errs[i] = onReplica(i, replica) })
 	}
+	err := onMaster()
 	wg.Wait()
 	for i, replica := range slices.Clone(r.replicas) {
 		if errs[i] != nil {
 			r.giveUp(replica, errs[i])
 		}
 	}
+	return err
 }
 
 func (r *run) giveUp(replica *server, err error) {
