@@ -100,7 +100,9 @@ func (in *inbox) sweep(now time.Time) (request []string, again bool) {
 	defer in.mu.Unlock()
 	for name, s := range in.senders {
 		confirmed := now.Sub(s.confirmedAt) <= lifetime
-		in.drop(name, s, func(r received) bool { return now.Sub(r.at) > lifetime && (!confirmed || r.Verdict == failover.Verdict{}) })
+		in.drop(name, s, func(r received) bool {
+			return now.Sub(r.at) > lifetime && (!confirmed || r.Verdict == failover.Verdict{})
+		})
 		differs := !s.requestAt.IsZero() && now.Sub(s.heardAt) <= lifetime
 		if differs && !now.Before(s.requestAt) {
 			request, s.requestAt = append(request, s.id), now.Add(repeatEvery/2)

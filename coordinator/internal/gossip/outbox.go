@@ -81,11 +81,16 @@ func (o *outbox) all() (list []groupVerdict, sum uint64) {
 	return list, o.sum
 }
 
-// prune forgets the old retractions, and reports whether anything is left.
-func (o *outbox) prune() bool {
+func (o *outbox) size() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.held)
+}
+
+// prune forgets the old retractions.
+func (o *outbox) prune() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	now := time.Now()
 	maps.DeleteFunc(o.held, func(_ string, h held) bool { return h.Verdict == failover.Verdict{} && now.Sub(h.since) > lifetime })
-	return len(o.held) > 0
 }

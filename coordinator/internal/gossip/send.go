@@ -18,6 +18,9 @@ const (
 	echoAfter   = 25 * time.Millisecond
 	repeatEvery = 350 * time.Millisecond
 	lifetime    = 1500 * time.Millisecond
+	// A node that holds many verdicts rests this long for each between two packets, up to echoAfter. Their
+	// changes then share packets, where each would have one to itself.
+	restPerVerdict = 25 * time.Microsecond
 )
 
 // sendVerdicts is the only sender, so a later sequence number always carries a later state. Changes
@@ -39,7 +42,8 @@ func (g *Gossip) sendVerdicts() {
 		case <-g.outbox.requested:
 			age = everything
 		case <-repeat:
-			if repeat = nil; !g.outbox.prune() {
+			repeat = nil
+			if g.outbox.prune(); g.outbox.size() == 0 {
 				continue
 			}
 			overTCP = slices.DeleteFunc(slices.Clone(g.cfg.Peers()), func(p peer.Node) bool { return g.answersUDP(p.Addr) })
@@ -58,6 +62,9 @@ func (g *Gossip) sendVerdicts() {
 			m.seq = seq
 			m.verdicts, m.sum = g.outbox.all()
 			g.sendReliably(m, overTCP)
+		}
+		if rest := time.Duration(g.outbox.size()) * restPerVerdict; rest >= time.Millisecond {
+			time.Sleep(min(rest, echoAfter))
 		}
 	}
 }
