@@ -23,6 +23,7 @@ var (
 
 	fleetSize      = flag.Int("groups", 100, "groups in the fleet; scale runs ten times as many")
 	scaleDownAfter = flag.Duration("scale-down-after", 10*time.Second, "down-after in scale")
+	scaleElection  = flag.Duration("scale-election-timeout", 2*time.Second, "election-timeout in scale")
 	crowdSize      = flag.Int("clients", 5000, "clients that wait for a switch")
 	soakTime       = flag.Duration("soak", 20*time.Minute, "length of the soak")
 )

@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"syscall"
 	"testing"
@@ -58,11 +59,7 @@ func (f *fleetFigures) measure(t *testing.T, sys system, size int, downAfter tim
 		idle := tr.gossipBytes()
 		f.idleGossip.add((idle - gossip) / 1024 / elapsed)
 
-		f.failover.addTime(timeToWrite(t, tr.addrs, groups, func() {
-			for _, g := range groups {
-				g.Master.Signal(syscall.SIGKILL)
-			}
-		}))
+		f.failover.addTime(timeToWrite(t, tr.addrs, groups, func() { killMasters(groups) }))
 		f.failoverGossip.add((tr.gossipBytes() - idle) / 1024)
 		// Ending thousands of servers one by one, beside coordinators that take notice, would take minutes.
 		for _, p := range tr.processes {
@@ -90,14 +87,20 @@ func fleetPart(t *testing.T) []row {
 // for a turn than the default election time-out.
 func scalePart(t *testing.T) []row {
 	var small, large fleetFigures
+	var smallFloor, largeFloor samples
 	calm := lab.Config("hz 1", "jemalloc-bg-thread no")
-	patient := regentWith("--election-timeout", "2s")
+	patient := regentWith("--election-timeout", scaleElection.String())
+	measureFloor(t, &smallFloor, *fleetSize, calm)
+	measureFloor(t, &largeFloor, 10**fleetSize, calm)
 	small.measure(t, patient, *fleetSize, *scaleDownAfter, calm)
 	large.measure(t, patient, 10**fleetSize, *scaleDownAfter, calm)
-	grows := func(label, unit string, small, large *samples) row {
-		r := pair{small, large}.row(label, unit).wants("at most 10×", large.median() <= 10*small.median())
+	compare := func(label, unit string, small, large *samples) row {
+		r := pair{small, large}.row(label, unit)
 		r.columns = [2]string{fmt.Sprint(number(float64(*fleetSize)), " groups"), fmt.Sprint(number(float64(10**fleetSize)), " groups")}
 		return r
+	}
+	grows := func(label, unit string, small, large *samples) row {
+		return compare(label, unit, small, large).wants("at most 10×", large.median() <= 10*small.median())
 	}
 	return []row{
 		grows(fmt.Sprint("Idle CPU of the busiest node, at a down-after of ", *scaleDownAfter), "% of a core", &small.cpu, &large.cpu),
@@ -105,5 +108,37 @@ func scalePart(t *testing.T) []row {
 		grows("Gossip sent by all nodes when idle", "KiB/s", &small.idleGossip, &large.idleGossip),
 		grows("Gossip sent by all nodes during the failovers", "KiB", &small.failoverGossip, &large.failoverGossip),
 		grows("All masters killed at once, until all take writes", "ms", &small.failover, &large.failover),
+		compare("The same with no coordinator: the kills, one promotion a group, and the writes", "ms", &smallFloor, &largeFloor),
+	}
+}
+
+// measureFloor takes the time that the machine needs for a fleet's failover if nothing is detected or decided.
+func measureFloor(t *testing.T, floor *samples, size int, options ...lab.RedisOption) {
+	t.Run(fmt.Sprint("floor-", size), func(t *testing.T) {
+		groups := startFleet(t, size, options...)
+		heirs := make([]*lab.Conn, size)
+		for i, g := range groups {
+			heirs[i] = dial(t, g.Replicas[0].Addr)
+		}
+		offBeat()
+		start := time.Now()
+		killMasters(groups)
+		for _, heir := range heirs {
+			// If this fails, so does the read.
+			_ = heir.Send("REPLICAOF", "NO", "ONE")
+		}
+		for i, heir := range heirs {
+			_, err := heir.Receive()
+			if err = errors.Join(err, write(groups[i].Replicas[0].Addr)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		floor.addTime(time.Since(start))
+	})
+}
+
+func killMasters(groups []*lab.Group) {
+	for _, g := range groups {
+		g.Master.Signal(syscall.SIGKILL)
 	}
 }

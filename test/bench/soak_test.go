@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -37,19 +38,30 @@ func soakPart(t *testing.T) []row {
 	for i, g := range groups {
 		c.AddGroup(groupName(i), g, api.SettingsPatch{})
 	}
+	// A node that leads for the first time opens connections and touches code, which is no growth.
+	for _, n := range c.Nodes {
+		c.MustCLI("cluster", "transfer", n.Name)
+	}
 	term := raftTerm(t, c)
 	load := saturate(t, groups)
 
-	// readings holds a series for each gauge and node.
+	// readings holds three series for each gauge: the least, the middle and the most among the nodes. A leader
+	// has more of everything, so a series for each node would show a change of leader as growth.
 	readings := make([][3][]float64, len(gauges))
 	tick := time.NewTicker(*soakTime / soakSamples)
 	defer tick.Stop()
 	for range soakSamples {
 		<-tick.C
-		for node, n := range c.Nodes {
+		values := make([][]float64, len(gauges))
+		for _, n := range c.Nodes {
 			metric := scrape(t, n)
 			for i, g := range gauges {
-				readings[i][node] = append(readings[i][node], metric(g.metric)/g.scale)
+				values[i] = append(values[i], metric(g.metric)/g.scale)
+			}
+		}
+		for i := range gauges {
+			for rank, value := range slices.Sorted(slices.Values(values[i])) {
+				readings[i][rank] = append(readings[i][rank], value)
 			}
 		}
 	}
@@ -89,7 +101,7 @@ func soakPart(t *testing.T) []row {
 	return rows
 }
 
-// growth compares the last quarter with the second, the first being warm-up, on the node that grew most.
+// growth compares the last quarter with the second, the first being warm-up, in the series that grew most.
 func (g gauge) growth(nodes [3][]float64) row {
 	const quarter = soakSamples / 4
 	var worst pair
@@ -99,7 +111,7 @@ func (g gauge) growth(nodes [3][]float64) row {
 			worst = p
 		}
 	}
-	return worst.row(g.label+" of the node that grew most", g.unit).
+	return worst.row(g.label+" of a node", g.unit).
 		wants("grows by at most "+withUnit(g.slack, g.unit), grew(worst) <= g.slack)
 }
 
