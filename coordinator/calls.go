@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"regent/coordinator/api"
+	"regent/coordinator/internal/view"
 	"regent/failover"
 	"regent/raftstore"
 )
@@ -33,7 +34,7 @@ func (n *Node) serveCall(ctx context.Context, method string, body []byte) ([]byt
 	case method == "sight":
 		a.Unreached = n.unreached()
 	case k == nil:
-		err = unknownGroup(c.Group)
+		err = view.NoGroup(c.Group)
 	case method == "set" && c.Patch != nil:
 		err = k.set(t, *c.Patch)
 	case method == "remove":

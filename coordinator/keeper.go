@@ -128,14 +128,15 @@ func (k *keeper) takeVerdict(node string, v failover.Verdict) {
 	}
 }
 
-func (k *keeper) tick(load failover.Workload) {
+// tick sends the probes that are due, and reports whether the group is troubled.
+func (k *keeper) tick(load failover.Workload) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	now := time.Now()
 	jobs, review := k.watcher.Probes(load, now)
 	if k.givesWay(now) {
 		k.putOff = append(k.putOff, jobs...)
-		return
+		return true
 	}
 	if k.dispatch(jobs); !k.wayUntil.IsZero() {
 		k.resume()
@@ -145,6 +146,7 @@ func (k *keeper) tick(load failover.Workload) {
 		k.share(k.watcher.Verdict(now))
 		signal(k.wake)
 	}
+	return k.watcher.Troubled()
 }
 
 // share sends the peers this node's verdict if it has changed.
@@ -195,7 +197,8 @@ func (k *keeper) review() time.Time {
 	}
 	k.dispatch(plan.Jobs)
 	k.dispatch(k.watcher.Nudged(now))
-	if plan.Next == nil || k.shown.entry.DownSince.IsZero() {
+	commitSoon := plan.Next != nil || urgent(&k.stored.State) && k.node.rush.on(now)
+	if !commitSoon || k.shown.entry.DownSince.IsZero() {
 		// Otherwise the commit does it. The first sight of a failure must not wait, so that +odown comes first.
 		k.publish(now)
 	}

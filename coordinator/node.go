@@ -41,10 +41,8 @@ type Node struct {
 	// clusterShown orders the pictures of the cluster and the events that go with them.
 	clusterShown sync.Mutex
 	creating     sync.Mutex
-	// urgent counts the groups that are waiting for a new master, and crowdedAt is when they last were a crowd.
-	urgent    atomic.Int32
-	crowdedAt atomic.Pointer[time.Time]
-	visits    chan struct{}
+	rush         rush
+	visits       gate
 	// peersDown has the nodes for which +sdown stands. clusterShown guards it.
 	peersDown []string
 
@@ -77,7 +75,7 @@ func Start(config Config) (*Node, error) {
 	n := &Node{
 		config: config, log: config.Logger, board: view.NewBoard(config.AlwaysAnswer), booted: time.Now(),
 		started: make(chan struct{}), clusterChanged: make(chan struct{}, 1), failed: make(chan error, 1),
-		visits: make(chan struct{}, concurrentVisits), keepers: map[string]*keeper{}, early: map[string]map[string]failover.Verdict{},
+		visits: make(gate, concurrentVisits), keepers: map[string]*keeper{}, early: map[string]map[string]failover.Verdict{},
 	}
 	fronts, err := n.openFronts()
 	if err != nil {
@@ -213,6 +211,7 @@ func (n *Node) current(at time.Time) {
 // tick drives every group's probes from one timer.
 func (n *Node) tick() {
 	var keepers []*keeper
+	troubled := 0
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
@@ -222,9 +221,12 @@ func (n *Node) tick() {
 		case <-timer.C:
 		}
 		keepers = n.allKeepers(keepers[:0])
-		load := failover.Workload{Groups: len(keepers), OutOfTouch: !n.board.InTouch(), Behind: n.behind()}
+		load := failover.Workload{Groups: len(keepers), Troubled: troubled, OutOfTouch: !n.board.InTouch(), Behind: n.visits.full()}
+		troubled = 0
 		for _, k := range keepers {
-			k.tick(load)
+			if k.tick(load) {
+				troubled++
+			}
 		}
 		timer.Reset(failover.Tick - time.Since(n.booted)%failover.Tick)
 	}

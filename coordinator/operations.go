@@ -10,6 +10,7 @@ import (
 	"regent/coordinator/api"
 	"regent/coordinator/internal/doctor"
 	"regent/coordinator/internal/verify"
+	"regent/coordinator/internal/view"
 	"regent/raftstore"
 )
 
@@ -96,7 +97,7 @@ func (o operations) Failover(ctx context.Context, name string, req api.FailoverR
 	for !req.DryRun && !req.NoWait {
 		entry, updated := o.board.Follow(name)
 		if entry == nil {
-			return f, unknownGroup(name)
+			return f, view.NoGroup(name)
 		}
 		if i := slices.IndexFunc(entry.History, func(h api.Failover) bool { return h.ID == f.ID }); i >= 0 {
 			f = entry.History[i]
@@ -142,21 +143,17 @@ func (o operations) Restore(ctx context.Context, backup []byte) ([]string, error
 	return o.cluster.Restore(ctx, backup)
 }
 
-func unknownGroup(name string) error {
-	return api.Errorf(api.CodeNotFound, "there is no group %q; `regent group list` shows the groups", name)
-}
-
 // inspect returns a group's picture after probing it afresh, with the way to reach its servers.
 func (o operations) inspect(ctx context.Context, name string) (*api.Group, raftstore.Access, error) {
 	k := o.keeper(name)
 	if k == nil {
-		return nil, raftstore.Access{}, unknownGroup(name)
+		return nil, raftstore.Access{}, view.NoGroup(name)
 	}
 	o.settle(ctx, name)
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.shown.entry == nil {
-		return nil, raftstore.Access{}, unknownGroup(name)
+		return nil, raftstore.Access{}, view.NoGroup(name)
 	}
 	return k.shown.entry.Group, k.stored.Access, nil
 }

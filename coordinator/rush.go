@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"sync/atomic"
 	"time"
 
 	"regent/failover"
@@ -10,11 +11,25 @@ import (
 // getting a master. So a group whose master has been announced gives way while a crowd of others have
 // none. Its replicas stay parked meanwhile, where nothing can harm them.
 const (
-	crowd        = 4
-	giveWayLimit = time.Second
+	crowd = 4
+	// A group gives way for at most leastWay, or wayPerGroup for each group that had no master yet.
+	leastWay    = time.Second
+	wayPerGroup = 10 * time.Millisecond
 	// clientsFirst lets the clients of the last groups find their masters before all the repointing begins.
 	clientsFirst = 100 * time.Millisecond
 )
+
+// rush counts the urgent groups of a node.
+type rush struct {
+	urgent atomic.Int32
+	// crowdedAt is when they last were a crowd.
+	crowdedAt atomic.Pointer[time.Time]
+}
+
+func (r *rush) on(now time.Time) bool {
+	at := r.crowdedAt.Load()
+	return r.urgent.Load() >= crowd || at != nil && now.Sub(*at) < clientsFirst
+}
 
 // urgent reports whether g has no master, and needs only time on the processor to get one.
 func urgent(g *failover.Group) bool {
@@ -23,27 +38,24 @@ func urgent(g *failover.Group) bool {
 
 // triage takes the group's step from one state to the next. Either may be nil.
 func (k *keeper) triage(old, current *failover.Group, now time.Time) {
+	r := &k.node.rush
 	switch was, is := urgent(old), urgent(current); {
 	case is && !was:
-		k.node.urgent.Add(1)
+		r.urgent.Add(1)
 	case was && !is:
-		if k.node.urgent.Add(-1) >= crowd {
-			k.node.crowdedAt.Store(&now)
+		others := r.urgent.Add(-1)
+		if others >= crowd {
+			r.crowdedAt.Store(&now)
 		}
 		// With min-acks the master takes no writes until its replicas are back.
-		if k.node.inRush(now) && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
-			k.wayUntil = now.Add(giveWayLimit)
+		if r.on(now) && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
+			k.wayUntil = now.Add(max(leastWay, time.Duration(others)*wayPerGroup))
 		}
 	}
 }
 
-func (n *Node) inRush(now time.Time) bool {
-	at := n.crowdedAt.Load()
-	return n.urgent.Load() >= crowd || at != nil && now.Sub(*at) < clientsFirst
-}
-
 func (k *keeper) givesWay(now time.Time) bool {
-	return now.Before(k.wayUntil) && k.node.inRush(now) && !urgent(&k.stored.State)
+	return now.Before(k.wayUntil) && k.node.rush.on(now) && !urgent(&k.stored.State)
 }
 
 // resume takes up what the group put off.
@@ -53,25 +65,4 @@ func (k *keeper) resume() {
 	k.putOff = nil
 	k.listen()
 	signal(k.wake)
-}
-
-// A node works on only so many visits at once, or Raft's heartbeats would queue behind thousands of them.
-// One that takes longer than visitHold is waiting for its server, and no longer counts.
-const (
-	concurrentVisits = 64
-	visitHold        = 25 * time.Millisecond
-)
-
-func (n *Node) behind() bool { return len(n.visits) == concurrentVisits }
-
-// admit waits for a visit's turn. The wait is not counted as the server's silence.
-func (n *Node) admit() (leave func()) {
-	n.visits <- struct{}{}
-	free := func() { <-n.visits }
-	slow := time.AfterFunc(visitHold, free)
-	return func() {
-		if slow.Stop() {
-			free()
-		}
-	}
 }

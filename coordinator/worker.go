@@ -98,7 +98,7 @@ func (k *keeper) work(ctx context.Context, addr string, visits <-chan visit) {
 		if v.term != nil {
 			fence = &v.term.Fence
 		}
-		leave := k.node.admit()
+		leave := k.node.visits.enter()
 		reply := link.Visit(ctx, v.job, fence)
 		leave()
 		k.observe(v, reply)
@@ -127,7 +127,7 @@ func (k *keeper) listen() {
 			return
 		}
 		for pause := relisten; ctx.Err() == nil; {
-			if !k.node.behind() && !k.node.inRush(time.Now()) && redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
+			if k.mayListen() && redislink.Listen(ctx, g.State.Master, g.Access, exchangeLimit(g), k.hear) && ctx.Err() == nil {
 				pause = relisten
 				k.nudge(g.State.Master)
 			} else {
@@ -139,6 +139,13 @@ func (k *keeper) listen() {
 			}
 		}
 	})
+}
+
+// mayListen leaves a master that is down to the probes, and a busy node to its failovers.
+func (k *keeper) mayListen() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.own.Epoch != k.stored.State.Epoch && !k.node.visits.full() && !k.node.rush.on(time.Now())
 }
 
 // nudge has addr, or with "" every member, probed at once.

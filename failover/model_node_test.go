@@ -85,7 +85,7 @@ func (n *node) tick() {
 		n.watcher.Lead(false, n.w.now)
 	}
 	n.catchUp()
-	jobs, review := n.watcher.Probes(failover.Workload{Groups: 1}, n.w.now)
+	jobs, review := n.watcher.Probes(n.w.load, n.w.now)
 	n.dispatch(jobs)
 	if review {
 		n.review()

@@ -24,6 +24,8 @@ type world struct {
 	cuts    map[[2]string]bool
 	fenced  []*connection
 	owners  map[string]string
+	// load is what else the nodes have to do.
+	load failover.Workload
 
 	log        []failover.Group
 	records    []failover.Record
@@ -70,6 +72,7 @@ func newWorld(seed uint64, replicas int, settings failover.Settings, verbose boo
 		rng: rand.New(rand.NewPCG(seed, 0)), origin: origin, now: origin, cuts: map[[2]string]bool{}, verbose: verbose,
 		minAcks: settings.MinAcks, syncDelay: 900 * time.Millisecond, pingPeriod: 10 * time.Second, backlogTTL: time.Hour, writing: true,
 	}
+	w.load = failover.Workload{Groups: 1}
 	w.reachableSince = map[*server]time.Time{}
 	for i := range replicas + 1 {
 		s := &server{w: w, addr: fmt.Sprintf("r%d:6379", i), priority: 100, canSave: true, backlogSize: 1000, hasClients: i == 0}

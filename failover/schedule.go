@@ -2,111 +2,87 @@ package failover
 
 import "time"
 
-// Tick is the step of the grid on which probes are sent. Probes that share a tick share the node's
-// wake-up, which costs a quarter of what probes spread over time do.
-const Tick = 50 * time.Millisecond
-
-const (
-	infoInterval = time.Second
-	// keenInterval is for an instance whose state is in doubt.
-	keenInterval = 250 * time.Millisecond
-)
-
-func (w *Watcher) pingInterval() time.Duration {
-	return min(max(w.g.Settings.DownAfter/10, Tick), time.Second).Truncate(Tick)
-}
-
-// spacing is how much of a node's time each group's pings take up, which makes 400 a second.
-const spacing = 2500 * time.Microsecond
-
-// pace is how often a node with some number of groups probes. With many, the usual intervals stretch, or
-// probing would leave no time for Raft and for failovers.
-type pace struct {
-	// ping stays within a quarter of down-after, which is the most that it adds to noticing a hang.
-	ping, info time.Duration
-	// vouch is for a node that is out of touch with its leader.
-	vouch time.Duration
-}
-
-func (w *Watcher) paceFor(groups int) pace {
-	share, downAfter := time.Duration(groups)*spacing, w.g.Settings.DownAfter
-	p := pace{
-		ping: max(w.pingInterval(), min(share, downAfter/4).Truncate(Tick)),
-		info: max(infoInterval, min(2*share, downAfter/2).Truncate(Tick)),
-	}
-	p.vouch = min(max(keenInterval, share.Truncate(Tick)), p.info)
-	return p
-}
-
-// crossed reports whether a multiple of interval lies between then and now.
-func (w *Watcher) crossed(then, now time.Time, interval time.Duration) bool {
-	return then.IsZero() || now.Sub(w.origin)/interval != then.Sub(w.origin)/interval
-}
-
-// Workload is the state of the node that probes.
-type Workload struct {
-	Groups int
-	// OutOfTouch means with the leader. The node then probes faster, since it answers look-ups on the
-	// strength of its own samples.
-	OutOfTouch bool
-	// Behind means that jobs are waiting their turn. Routine probes then stay due until they are not.
-	Behind bool
+// concern is why a group needs more than its routine probes.
+type concern struct {
+	// silent means that the master has missed a heartbeat. The replicas' offsets may then show that it still
+	// serves. A refusal needs no such witness.
+	silent, refused bool
+	// doubt means that a replica may be about to leave the readable set or return to it.
+	doubt bool
+	// blocked means that this node leads, and a change is waiting for a member.
+	blocked bool
 }
 
 // Probes must be called on every Tick. It returns the probes that are due and whether the group needs a review.
 func (w *Watcher) Probes(node Workload, now time.Time) (jobs []Job, review bool) {
 	w.checkStall(now)
-	w.pace = w.paceFor(node.Groups)
-	// The routine review comes two ticks after the routine samples, when they are in.
-	review = w.crossed(w.lastTick.Add(-2*Tick), now.Add(-2*Tick), w.pace.info)
-	w.lastTick = now
+	w.pace = w.paceFor(node)
+	// A review comes two ticks after the samples that it is for, when they are in.
+	last := w.lastTick
+	sampled := func(interval time.Duration) bool { return w.crossed(last.Add(-2*Tick), now.Add(-2*Tick), interval) }
+	review, w.lastTick = sampled(w.pace.info), now
 	if review && !w.leading {
 		w.prune(nil)
 	}
 
-	// While the master is silent, the replicas' offsets may show that it still serves. A refusal needs no
-	// such witness, and when many masters crash together, every probe saved makes their failovers sooner.
-	master := w.master
-	suspect := w.suspect(master, now) && master.status != Refused
-	doubt := false
+	c := concern{refused: w.master.status == Refused, blocked: w.leading && w.waiting()}
+	c.silent = w.suspect(w.master, now) && !c.refused
 	for _, o := range w.members {
-		doubt = doubt || o.doubtful
+		c.doubt = c.doubt || o.doubtful
 	}
 	for i, o := range w.members {
-		if node.Behind && !suspect && !o.nudged {
+		if o.busy || node.Behind && !c.silent && !o.nudged {
 			continue
 		}
-		m, isMaster := &w.g.Members[i], o == master
-		interval := w.pace.info
-		switch {
-		case isMaster && w.leading && o.status == Answered && o.sample != nil && o.sample.Loading:
-			// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
-			interval = Tick
-		case isMaster && o.status == Refused && w.g.Change != nil && !w.waiting():
-		case isMaster && o.status == Refused:
-			// It may come back empty, and replicas that are not parked would copy it a second later.
-			interval = keenInterval
-		case suspect:
-			interval = min(w.pingInterval(), keenInterval)
-		case w.leading && o.status != Answered && m.BootsAsMaster:
-			interval = max(w.pace.ping, keenInterval)
-		case doubt && o.status != Refused || w.leading && w.waiting():
-			interval = keenInterval
-		case node.OutOfTouch:
-			interval = w.pace.vouch
-		}
+		m := &w.g.Members[i]
+		interval := w.infoIntervalOf(m, o, c, node)
 		info := o.nudged || w.crossed(o.asked, now, interval)
-		ping := isMaster && o.status != Refused && w.crossed(o.pingedAt, now, w.pace.ping)
-		if ping && info && !o.busy && w.pace.ping <= keenInterval && interval == w.pace.info {
+		ping := o == w.master && !c.refused && w.crossed(o.pingedAt, now, w.pace.ping)
+		if ping && info && w.pace.ping <= keenInterval && interval == w.pace.info {
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
 		}
-		if !o.busy && (info || ping) {
+		if info || ping {
 			jobs = append(jobs, w.issue(Job{Addr: m.Addr, Ping: ping, Info: info || o.status != Answered}, now))
 		}
 	}
-	justSampled := func(interval time.Duration) bool { return w.crossed(now.Add(-2*Tick), now.Add(-Tick), interval) }
-	return jobs, review || suspect || doubt && justSampled(keenInterval) || node.OutOfTouch && justSampled(w.pace.vouch)
+	switch {
+	case c.silent:
+		// The first review sets the Deadline. Only a crowd has to do without one on every tick.
+		review = review || !w.concern.silent || w.pace.witness <= keenInterval || sampled(w.pace.witness)
+	case c.doubt:
+		review = review || sampled(w.pace.keen)
+	}
+	w.concern = c
+	return jobs, review || node.OutOfTouch && sampled(w.pace.vouch)
+}
+
+// Troubled reports whether the last call of Probes found a reason to probe more than usual.
+func (w *Watcher) Troubled() bool { return w.concern != concern{} }
+
+// infoIntervalOf returns how often the member m is to be read.
+func (w *Watcher) infoIntervalOf(m *Member, o *observation, c concern, node Workload) time.Duration {
+	switch master := o == w.master; {
+	case master && w.leading && o.status == Answered && o.sample != nil && o.sample.Loading:
+		// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
+		return Tick
+	case master && c.refused && w.g.Change != nil && !w.waiting():
+		return w.pace.info
+	case master && c.refused && w.leading:
+		// It may come back empty, and replicas that are not parked would copy it a second later.
+		return w.pace.redial
+	case master && c.refused:
+		return w.pace.keen
+	case c.silent:
+		return w.pace.witness
+	case w.leading && o.status != Answered && m.BootsAsMaster:
+		return max(w.pace.ping, keenInterval)
+	case c.doubt && o.status != Refused || c.blocked:
+		return w.pace.keen
+	case node.OutOfTouch:
+		return w.pace.vouch
+	}
+	return w.pace.info
 }
 
 // waiting reports whether a change is waiting for a member, as opposed to running its course.

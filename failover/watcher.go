@@ -14,6 +14,7 @@ type Watcher struct {
 	origin   time.Time
 	lastTick time.Time
 	pace     pace
+	concern  concern
 	// since is when the node last woke from a stall, or the group was restored. Nothing older counts as evidence.
 	since time.Time
 	seen  map[string]*observation

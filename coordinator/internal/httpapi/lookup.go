@@ -38,7 +38,7 @@ func (s *server) lookUp(c *call) (*view.Entry, <-chan struct{}, error) {
 	e, switched := s.Board.Watch(name)
 	switch {
 	case e == nil && (stale || consistent):
-		return nil, nil, noGroup(name)
+		return nil, nil, view.NoGroup(name)
 	case e == nil:
 		return nil, nil, s.missing(name)
 	case stale || s.Board.Vouches(e):
@@ -49,14 +49,10 @@ func (s *server) lookUp(c *call) (*view.Entry, <-chan struct{}, error) {
 	return nil, nil, api.Errorf(api.CodeUnavailable, "this node is out of touch with the leader and cannot vouch for group %q; ask another node, or add ?stale=true", name)
 }
 
-func noGroup(name string) error {
-	return api.Errorf(api.CodeNotFound, "there is no group %q; `regent group list` shows the groups", name)
-}
-
 // missing is the error for a group that is not on the Board, which a node that is behind cannot deny.
 func (s *server) missing(name string) error {
 	if s.Board.Vouches(nil) {
-		return noGroup(name)
+		return view.NoGroup(name)
 	}
 	return api.Errorf(api.CodeUnavailable, "this node knows no group %q, but it is out of touch with the leader; ask another node", name)
 }

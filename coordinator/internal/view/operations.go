@@ -6,6 +6,11 @@ import (
 	"regent/coordinator/api"
 )
 
+// NoGroup is the error for a name that no group has.
+func NoGroup(name string) error {
+	return api.Errorf(api.CodeNotFound, "there is no group %q; `regent group list` shows the groups", name)
+}
+
 // Operations is how every front end changes or inspects things. Any node takes any call and forwards
 // changes to the leader; when one returns, this node's Board shows it. Errors are *api.Error.
 type Operations interface {
