@@ -42,8 +42,10 @@ const tellEveryone = "then give the same password to the other members, to Regen
 func (e *exam) reportSilent(addr string, err error) {
 	for _, master := range e.live() {
 		if slices.Contains(master.listed(), addr) {
+			// Before Redis 7, CONFIG SET takes one setting.
+			const set = `redis-cli -p "${REDIS_PORT:?}" CONFIG SET `
 			e.find(api.SeverityCritical, addr,
-				`redis-cli -p "${REDIS_PORT:?}" CONFIG SET replica-announce-ip "${HOST_IP:?}" replica-announce-port "${REDIS_PORT:?}" bind "127.0.0.1 ${HOST_IP:?}"`+
+				both(set+`replica-announce-ip "${HOST_IP:?}"`, set+`replica-announce-port "${REDIS_PORT:?}"`, set+`bind "127.0.0.1 ${HOST_IP:?}"`)+
 					" # on the replica's host, with its address on the private network; then CONFIG REWRITE and CLIENT KILL TYPE master",
 				"%s lists an online replica at this address, but Regent cannot connect to it (%s), so it can be neither read from nor promoted; its bind, its announced address or a firewall is in the way",
 				master.Addr, e.explain(err))
