@@ -130,7 +130,7 @@ func TestParallelSyncsLimitsFullResyncs(t *testing.T) {
 	for _, limit := range []int{1, 2} {
 		t.Run(fmt.Sprint(limit), func(t *testing.T) {
 			t.Parallel()
-			g := lab.StartGroup(t, 3, lab.Config("repl-backlog-size 16kb"))
+			g := lab.StartGroup(t, 3, lab.Config("repl-backlog-size 16kb", "repl-diskless-sync yes"))
 			c := lab.StartCluster(t, 1)
 			c.AddGroup("g", g, api.SettingsPatch{ParallelSyncs: &limit})
 			c.MustCLI("group", "pause", "g")

@@ -62,6 +62,9 @@ func TestTheDocumentedACLIsEnough(t *testing.T) {
 	nothingWasDenied("a failover and a switchover")
 
 	grant("verify")
+	if lab.RedisAtLeast(7, 2) {
+		setRegentUser(redis, "+client|no-touch")
+	}
 	for _, command := range [][]any{
 		{"SET", "s", "v", "EX", 1000}, {"RPUSH", "l", "v"}, {"SADD", "t", "v"}, {"HSET", "h", "f", "v"}, {"ZADD", "z", 1, "v"},
 		{"XADD", "x", "*", "f", "v"}, {"PFADD", "p", "v"}, {"COPY", "s", "s", "DB", 3},

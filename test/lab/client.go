@@ -3,12 +3,12 @@ package lab
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"os/exec"
 	"regexp"
 	"slices"
-	"strconv"
 	"sync"
 	"syscall"
 	"testing"
@@ -77,7 +77,9 @@ var RedisVersion = sync.OnceValue(func() string {
 	return string(regexp.MustCompile(`\d+\.\d+\.\d+`).Find(out))
 })
 
-func redisMajor() int {
-	major, _ := strconv.Atoi(regexp.MustCompile(`^\d+`).FindString(RedisVersion()))
-	return major
+// RedisAtLeast reports whether RedisVersion is that one or later.
+func RedisAtLeast(major, minor int) bool {
+	var have [2]int
+	_, _ = fmt.Sscanf(RedisVersion(), "%d.%d", &have[0], &have[1])
+	return slices.Compare(have[:], []int{major, minor}) >= 0
 }

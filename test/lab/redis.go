@@ -89,7 +89,7 @@ func StartRedis(t testing.TB, options ...RedisOption) *Redis {
 	if slices.ContainsFunc(r.options.lines, func(line string) bool { return strings.HasPrefix(line, "save ") }) {
 		defaults = defaults[1:]
 	}
-	if redisMajor() >= 7 {
+	if RedisAtLeast(7, 0) {
 		defaults = append(defaults, "enable-debug-command yes", "enable-protected-configs yes", "shutdown-timeout 0")
 	}
 	r.configure(defaults)

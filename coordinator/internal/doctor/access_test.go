@@ -126,6 +126,9 @@ func fromAfar(t *testing.T, r *lab.Redis) string {
 
 func TestProtectedMode(t *testing.T) {
 	t.Parallel()
+	if lab.RedisAtLeast(7, 2) {
+		t.Skip("from 7.2 on every loopback address is local to Redis, so no test client is turned away")
+	}
 	r := lab.StartRedis(t, sound, lab.Config("protected-mode yes"))
 	addr := fromAfar(t, r)
 	report, err := AuditServer(t.Context(), addr, raftstore.Access{})

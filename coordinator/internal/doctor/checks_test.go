@@ -80,6 +80,7 @@ func TestFaultsInTheFacts(t *testing.T) {
 			for _, original := range base.servers {
 				s := *original
 				s.Info, s.config, s.refused = maps.Clone(s.Info), maps.Clone(s.config), maps.Clone(s.refused)
+				delete(s.Info, "valkey_version")
 				f.servers = append(f.servers, &s)
 			}
 			c.plant(&f, f.servers[0], f.servers[1])
