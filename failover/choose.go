@@ -275,7 +275,9 @@ func (f *field) standing(e *entrant, ch choice) string {
 		return "on an older replication id"
 	case e.compare(f.best.position) < 0:
 		return fmt.Sprintf("%d bytes behind", f.best.offset+f.best.extra-e.offset-e.extra)
-	case ch.to != nil && e.sample.Priority > ch.to.sample.Priority:
+	case ch.to == nil:
+		return "no member that answers holds more"
+	case e.sample.Priority > ch.to.sample.Priority:
 		return "as fresh, but later by replica-priority"
 	}
 	return "as fresh"
