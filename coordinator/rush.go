@@ -12,9 +12,8 @@ import (
 // none. Its replicas stay parked meanwhile, where nothing can harm them.
 const (
 	crowd = 4
-	// A group gives way for at most leastWay, or wayPerGroup for each group that had no master yet.
-	leastWay    = time.Second
-	wayPerGroup = 10 * time.Millisecond
+	// giveWayLimit does not grow with the crowd: meanwhile an old master that returns is not demoted.
+	giveWayLimit = time.Second
 	// clientsFirst lets the clients of the last groups find their masters before all the repointing begins.
 	clientsFirst = 100 * time.Millisecond
 )
@@ -43,13 +42,12 @@ func (k *keeper) triage(old, current *failover.Group, now time.Time) {
 	case is && !was:
 		r.urgent.Add(1)
 	case was && !is:
-		others := r.urgent.Add(-1)
-		if others >= crowd {
+		if r.urgent.Add(-1) >= crowd {
 			r.crowdedAt.Store(&now)
 		}
 		// With min-acks the master takes no writes until its replicas are back.
 		if r.on(now) && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
-			k.wayUntil = now.Add(max(leastWay, time.Duration(others)*wayPerGroup))
+			k.wayUntil = now.Add(giveWayLimit)
 		}
 	}
 }

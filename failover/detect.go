@@ -173,7 +173,8 @@ func (d *decision) witness(since time.Time) string {
 		}
 		lasts := downAfter
 		if o.advancedAfter.Sub(since) >= downAfter {
-			lasts = max(downAfter, pingPeriod)
+			// The last ping came up to one sample after advancedAfter, and the next shows up to one late.
+			lasts = max(downAfter, pingPeriod+2*d.w.pace.witness)
 		}
 		if o.advancedAfter.Sub(since) >= downAfter/4 && !d.elapsed(o.advancedAfter, lasts) {
 			return m.Addr

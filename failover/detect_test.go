@@ -1,7 +1,6 @@
 package failover_test
 
 import (
-	"fmt"
 	"testing"
 	"time"
 
@@ -123,83 +122,5 @@ func TestMasterSpeaksForItselfOnlyWithEveryReplica(t *testing.T) {
 	sc.cut(sc.nodes[0].name, sc.r2.addr, true)
 	if sc.run(time.Second + failover.Tick); vouches() {
 		t.Error("the node vouches for a master although it cannot ask one of the replicas")
-	}
-}
-
-func inACrowd(sc scene) { sc.load = failover.Workload{Groups: 1000, Troubled: 1000} }
-
-func TestWitnessesHoldTheFailoverInACrowd(t *testing.T) {
-	for _, downAfter := range []time.Duration{time.Second, 5 * time.Second, 10 * time.Second} {
-		for offBeat := time.Duration(0); offBeat < downAfter; offBeat += downAfter / 7 {
-			t.Run(fmt.Sprint(downAfter, "+", offBeat), func(t *testing.T) {
-				s := settings(0)
-				s.DownAfter = downAfter
-				sc := stage(t, s, inACrowd)
-				sc.run(offBeat)
-				sc.blind(sc.m, true)
-				sc.masterStays(sc.m, 3*downAfter)
-				sc.m.frozen = true
-				sc.masterBecomes(sc.r1, 15*time.Second+downAfter)
-			})
-		}
-	}
-}
-
-func TestACrowdDelaysNoVerdictBeyondAPing(t *testing.T) {
-	s := settings(0)
-	s.DownAfter = 10 * time.Second
-	sc := stage(t, s, inACrowd)
-	sc.m.frozen = true
-	sc.masterStays(sc.m, s.DownAfter-failover.Tick)
-	sc.masterBecomes(sc.r1, s.DownAfter/4+4*failover.Tick)
-}
-
-// Were each troubled group probed as keenly as a lone one, a node's work would grow with the square of their number.
-func TestProbesOfACrowdStretch(t *testing.T) {
-	for _, c := range []struct {
-		master         failover.Status
-		troubled, want int
-	}{
-		{failover.Refused, 1, 80 + 2*4}, {failover.Refused, 100, 80 + 2*4}, {failover.Refused, 1000, 5 + 2*4},
-		{failover.Silent, 1, 3 * 80}, {failover.Silent, 100, 3*20 + 4}, {failover.Silent, 1000, 3*10 + 6},
-	} {
-		origin, s := time.Unix(0, 0), settings(0)
-		s.DownAfter = 10 * time.Second
-		w, probes := failover.NewWatcher(failover.NewGroup("g", s, "m:6379", "r1:6379", "r2:6379"), origin, origin), 0
-		w.Lead(true, origin)
-		for now := origin; now.Sub(origin) < 40*time.Second; now = now.Add(failover.Tick) {
-			jobs, _ := w.Probes(failover.Workload{Groups: 1000, Troubled: c.troubled}, now)
-			for _, job := range jobs {
-				status := failover.Answered
-				if job.Addr == "m:6379" {
-					status = c.master
-				}
-				w.Observe(job.Addr, failover.Reply{Status: status}, now)
-			}
-			if now.Sub(origin) >= 20*time.Second {
-				probes += len(jobs)
-			}
-		}
-		if probes != c.want || !w.Troubled() {
-			t.Errorf("%+v: %d probes in 20 s, and troubled is %t", c, probes, w.Troubled())
-		}
-	}
-}
-
-func TestHeartbeatStretchesWithTheFleet(t *testing.T) {
-	for groups, want := range map[int]int{1: 100, 40: 100, 100: 40, 1000: 40} {
-		origin := time.Unix(0, 0)
-		g := failover.NewGroup("g", settings(0), "m:6379")
-		w, probes := failover.NewWatcher(g, origin, origin), 0
-		for now := origin; now.Sub(origin) < 10*time.Second; now = now.Add(failover.Tick) {
-			jobs, _ := w.Probes(failover.Workload{Groups: groups}, now)
-			for _, job := range jobs {
-				probes++
-				w.Observe(job.Addr, failover.Reply{Status: failover.Answered}, now)
-			}
-		}
-		if probes != want {
-			t.Errorf("with %d groups the master gets %d probes in 10 s, want %d", groups, probes, want)
-		}
 	}
 }

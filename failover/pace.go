@@ -32,8 +32,8 @@ type pace struct {
 	ping, info time.Duration
 	// vouch is for a node that is out of touch with its leader.
 	vouch time.Duration
-	// keen is for members in doubt, and redial for a master that refuses the leader's connections.
-	keen, redial time.Duration
+	// keen is for members in doubt.
+	keen time.Duration
 	// witness is for the replicas of a silent master. Two samples must fit in the last part of down-after.
 	witness time.Duration
 }
@@ -49,10 +49,9 @@ func (w *Watcher) paceFor(node Workload) pace {
 		info: max(infoInterval, min(2*share, downAfter/2).Truncate(Tick)),
 	}
 	p.vouch = min(max(keenInterval, share.Truncate(Tick)), p.info)
-	trouble := time.Duration(node.Troubled) * spacing
-	p.redial = stretch(keenInterval, trouble, p.info)
-	p.keen = stretch(keenInterval, 4*trouble, p.info)
-	p.witness = stretch(min(w.pingInterval(), keenInterval), 4*trouble, downAfter/5)
+	trouble := time.Duration(node.Troubled) * 4 * spacing
+	p.keen = stretch(keenInterval, trouble, p.info)
+	p.witness = stretch(min(w.pingInterval(), keenInterval), trouble, min(downAfter/5, infoInterval))
 	return p
 }
 

@@ -69,8 +69,8 @@ func (w *Watcher) infoIntervalOf(m *Member, o *observation, c concern, node Work
 	case master && c.refused && w.g.Change != nil && !w.waiting():
 		return w.pace.info
 	case master && c.refused && w.leading:
-		// It may come back empty, and replicas that are not parked would copy it a second later.
-		return w.pace.redial
+		// It may come back empty, and replicas that are not parked would copy it a second later. So this never stretches.
+		return keenInterval
 	case master && c.refused:
 		return w.pace.keen
 	case c.silent:

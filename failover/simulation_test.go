@@ -18,6 +18,7 @@ import (
 var (
 	schedules = flag.Int("schedules", 20, "how many random schedules the simulation runs")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule")
+	fleet     = flag.Int("fleet", 1, "how many groups the nodes have, all of them in trouble")
 	only      = flag.String("only", "", "ignore the violations that do not start with this")
 )
 
@@ -36,6 +37,7 @@ func randomWorld(seed uint64, verbose bool) *world {
 		minAcks *= 2
 	}
 	w := newWorld(seed, replicas, settings(minAcks), verbose)
+	w.load = failover.Workload{Groups: *fleet, Troubled: *fleet}
 	w.syncDelay = pick(w, 0, 900*time.Millisecond, 2*time.Second)
 	w.pingPeriod, w.backlogTTL = pick(w, time.Second, 10*time.Second), pick(w, 2*time.Second, time.Hour, time.Hour)
 	shared, mixed := pick(w, keepsNothing, keepsSnapshot, keepsSnapshot, keepsAOF), w.rng.IntN(4) == 0
@@ -190,7 +192,7 @@ func TestSimulation(t *testing.T) {
 					seed := *firstSeed + uint64(i)
 					w := play(seed, false)
 					if w.violation != "" && strings.HasPrefix(w.violation, *only) {
-						t.Fatalf("repeat with: go test ./failover -run 'TestSimulation$' -schedules 1 -seed %d\n%s", seed, play(seed, true).report())
+						t.Fatalf("repeat with: go test ./failover -run 'TestSimulation$' -schedules 1 -seed %d -fleet %d\n%s", seed, *fleet, play(seed, true).report())
 					}
 					changes.Add(int64(len(w.records)))
 					if w.forced {
