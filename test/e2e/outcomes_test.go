@@ -150,13 +150,20 @@ func (w watched) seen(r *lab.Redis) {
 	w.instance(r, fmt.Sprint("seen at offset ", offset), func(in api.Instance) bool { return in.Offset >= offset })
 }
 
-// unseen makes several faults into one, by having them happen while no node runs.
+// unseen makes several faults into one, by having them happen while no node runs. The nodes stand still for
+// longer than a stall takes to count as one, so that they always read every server afresh.
 func (w watched) unseen(faults func()) {
 	w.t.Helper()
 	awake := w.Awake()
 	for _, n := range awake {
 		n.Freeze()
 	}
+	lab.Consistently(w.t, time.Second+100*time.Millisecond, "the stall", func() error {
+		if len(w.Awake()) > 0 {
+			return errors.New("a node runs")
+		}
+		return nil
+	})
 	faults()
 	for _, n := range awake {
 		n.Thaw()

@@ -3,6 +3,7 @@ package httpapi
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -133,7 +134,19 @@ type pipes struct {
 func (p *pipes) dial() net.Conn {
 	near, far := net.Pipe()
 	p.conns <- far
-	return near
+	return buffered{near}
+}
+
+// buffered takes what is written after the server has answered and closed, as a socket's buffer would. Told
+// of the failure, net/http may report that in place of the answer.
+type buffered struct{ net.Conn }
+
+func (c buffered) Write(p []byte) (int, error) {
+	n, err := c.Conn.Write(p)
+	if errors.Is(err, io.ErrClosedPipe) {
+		return len(p), nil
+	}
+	return n, err
 }
 
 func (p *pipes) Accept() (net.Conn, error) {
