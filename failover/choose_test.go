@@ -137,6 +137,21 @@ func TestMinAcksSetsAndTakesBackTheGuard(t *testing.T) {
 	}
 }
 
+func TestGuardIsTakenBackFromAMemberThatWasForgotten(t *testing.T) {
+	sc := stage(t, settings(1))
+	sc.r2.kill()
+	sc.run(2 * time.Second)
+	sc.must(sc.ask(sc.amend("forget", sc.r2)))
+	sc.r2.start(0)
+	sc.heals()
+	if sc.run(time.Second); sc.r2.guard != 1 {
+		t.Fatal("the setting did not come back with the server")
+	}
+	sc.minAcks = 0
+	sc.edit(func(g *failover.Group) { g.Settings.MinAcks = 0 })
+	sc.within(5*time.Second, "the setting is taken back", func() bool { return sc.r2.guard == 0 })
+}
+
 func TestColdRestartHeals(t *testing.T) {
 	for name, p := range map[string]persistence{"snapshots": keepsSnapshot, "append-only files": keepsAOF} {
 		for _, minAcks := range []int{0, 1} {

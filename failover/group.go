@@ -89,7 +89,7 @@ type Member struct {
 	Unsaved bool `json:"unsaved,omitempty"`
 	// Unverified marks a member known only from a file or a backup, which may be the real master.
 	Unverified bool `json:"unverified,omitempty"`
-	// Guarded means that min-replicas-to-write was set on the member for min-acks.
+	// Guarded means that the member has min-replicas-to-write for min-acks.
 	Guarded bool `json:"guarded,omitempty"`
 	// Cannot holds the server's refusal for each task that last failed on it.
 	Cannot map[Task]string `json:"cannot,omitempty"`
