@@ -86,7 +86,7 @@ func (a *app) fail(cmd *cobra.Command, err error) int {
 	case errors.Is(err, context.Canceled):
 		failure.Message = "interrupted"
 	case failure.Code == api.CodeUnreachable:
-		failure.Message += "; check that `regent serve` is running, and give its HTTP address with --addr or REGENT_ADDR"
+		failure.Message += "; " + reachAdvice(failure.Message)
 	case failure.Code == api.CodeUnavailable && cmd.Flags().Lookup("stale") != nil:
 		// The node words its advice for HTTP.
 		failure.Message = strings.ReplaceAll(failure.Message, "?stale=true", "--stale")

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"regent/coordinator/api"
 	"regent/test/lab"
 )
 
@@ -123,6 +125,25 @@ func TestUnreachableCluster(t *testing.T) {
 	if err := json.Unmarshal([]byte(run(t, "", "--json status", exitFailed, "")), &reply); err != nil || reply.Error.Code != "unreachable" {
 		t.Errorf("got %+v, %v", reply, err)
 	}
+}
+
+func TestUntrustedCertificate(t *testing.T) {
+	server := httptest.NewUnstartedServer(http.NotFoundHandler())
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	run(t, "", "master g --addr "+server.URL, exitFailed, "failed to verify.*--ca-file")
+}
+
+func TestWaitFollowsAFailoverThatHasBegun(t *testing.T) {
+	answers := []string{
+		`{"error": {"code": "` + api.CodeInProgress + `", "message": "it is waiting"}}`,
+		`{"failover": {"group": "g", "id": 1, "outcome": "running", "phase": "park", "detail": "for h:1"}}`,
+		`{"failovers": [{"group": "g", "id": 1, "outcome": "done", "to": "h:1"}]}`,
+	}
+	run(t, "", script(t, answers...).env+" failover g --wait 1m", exitDone, "h:1 is the master")
+	run(t, "", script(t, answers...).env+" failover g --wait 1m --to h:2", exitFailed, "it is waiting")
+	run(t, "", script(t, answers...).env+" failover g", exitFailed, "it is waiting")
 }
 
 func TestRequests(t *testing.T) {
@@ -276,6 +297,7 @@ func TestVersionAndCompletion(t *testing.T) {
 	run(t, "", "--version", exitDone, `^regent 1\.2\.3\n$`)
 	run(t, "", "completion bash", exitDone, `__start_regent`)
 	run(t, "", script(t, `{"groups": [{"name": "cache"}]}`).env+" __complete failover c", exitDone, "^cache\n")
+	run(t, "", script(t, `{"instances": [{"addr": "h:1"}]}`).env+" __complete failover g --to h", exitDone, "^h:1\n")
 }
 
 func TestManualNamesEveryCommand(t *testing.T) {

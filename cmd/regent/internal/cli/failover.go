@@ -35,6 +35,13 @@ func (a *app) failoverCommand() (cmd *cobra.Command) {
 		defer stop()
 		req.NoWait = !req.DryRun
 		f, err := c.Failover(ctx, args[0], req)
+		patient := cmd.Flags().Changed("wait")
+		if refusal := new(api.Error); patient && req == (api.FailoverRequest{NoWait: true}) && errors.As(err, &refusal) && refusal.Code == api.CodeInProgress {
+			// The failover that is asked for has already begun, and the operator wants to see it through.
+			if g, _ := c.Group(ctx, args[0]); g.Failover != nil {
+				f, err = *g.Failover, nil
+			}
+		}
 		switch {
 		case errors.Is(err, context.Canceled) && !req.DryRun:
 			return errors.New("interrupted; the failover may have begun, so look at `regent history` before you repeat it")
@@ -44,7 +51,7 @@ func (a *app) failoverCommand() (cmd *cobra.Command) {
 			a.show(f, func() { a.showPlan(f) })
 			return nil
 		}
-		t := &tracker{app: a, client: c, wait: wait, patient: cmd.Flags().Changed("wait")}
+		t := &tracker{app: a, client: c, wait: wait, patient: patient}
 		f, lost := t.follow(ctx, f)
 		return a.conclude(f, lost)
 	})
@@ -59,6 +66,7 @@ otherwise says what it waits for. --force goes ahead regardless, and
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "say what would happen, and change nothing")
 	cmd.Flags().BoolVar(&req.Force, "force", false, "accept the loss that a dry run states")
 	cmd.Flags().DurationVar(&wait, "wait", defaultWait, "follow it for this `DURATION`; if given, even while it is blocked")
+	_ = cmd.RegisterFlagCompletionFunc("to", a.completeFromCluster([]string{"", "HOST:PORT"})) // It fails only for an unknown flag.
 	return cmd
 }
 

@@ -95,7 +95,9 @@ func (a *app) groupAddCommand() (cmd *cobra.Command) {
 			return err
 		}
 		a.show(g, func() {
-			if created {
+			if created && g.State == api.StateUnknown {
+				a.out.Sayf("Added %s. Its master is not known yet.", g.Name)
+			} else if created {
 				a.out.Sayf("Added %s, with the master %s. `regent doctor %s` audits its configuration.", g.Name, g.Master, g.Name)
 			} else {
 				a.out.Linef("%s is already watched, with the master %s. Nothing changed.", g.Name, g.Master)

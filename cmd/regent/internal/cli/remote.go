@@ -128,6 +128,18 @@ func (a *app) clientTLS() (*tls.Config, error) {
 	return secure, nil
 }
 
+// reachAdvice goes by the words of the failure, which sums up the errors of all the nodes.
+func reachAdvice(failure string) string {
+	switch {
+	case strings.Contains(failure, "tls: failed to verify certificate"):
+		return "give the nodes' CA with --ca-file, and use an address that their certificate names"
+	case strings.Contains(failure, "tls: certificate required"), strings.Contains(failure, "tls: bad certificate"),
+		strings.Contains(failure, "tls: unknown certificate authority"):
+		return "give a certificate that the nodes accept with --cert-file and --key-file"
+	}
+	return "check that `regent serve` is running, and give its HTTP address with --addr or REGENT_ADDR"
+}
+
 // completeFromCluster offers the live groups, instances or nodes for the arguments that names describes.
 func (a *app) completeFromCluster(names []string) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, _ string) (words []string, _ cobra.ShellCompDirective) {
