@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 
 	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
 )
 
 // raftLog passes Raft's lines to slog at debug level. Raft repeats an error many times a second for one
@@ -25,7 +27,8 @@ func (l raftLog) Warn(msg string, args ...any)  { l.emit(slog.LevelDebug, msg, a
 
 func (l raftLog) Error(msg string, args ...any) {
 	level := slog.LevelDebug
-	if msg == "failed to take snapshot" { // Nothing else would tell of this one.
+	// Nothing else would tell of this one.
+	if msg == "failed to take snapshot" && !slices.Contains(args, any(raft.ErrNothingNewToSnapshot)) {
 		level = slog.LevelWarn
 	}
 	l.emit(level, msg, args)

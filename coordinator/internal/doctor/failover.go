@@ -28,7 +28,7 @@ func checkFailover(e *exam) {
 			e.find(api.SeverityCritical, "", fix, "the Sentinel at %s manages this group too: each would undo the other's failover, and writes would be lost between them", addr)
 		}
 	}
-	if e.group.Paused {
+	if e.group.Paused && len(e.group.Sentinels) == 0 {
 		e.find(api.SeverityNote, "", e.regent("group resume"), "the group is paused, so Regent will not fail it over")
 	}
 }
@@ -116,7 +116,7 @@ func (e *exam) checkCoordinators() {
 	}
 	majority := voters/2 + 1
 	needed := max(majority, e.group.Quorum)
-	fix := `regent serve --name "${NEW_NAME:?}" --bind "${NEW_HOST:?}" --data-dir /var/lib/regent --join "${PEERS:?}" # on more hosts, until there are three or five`
+	fix := `regent serve --name "${NEW_NAME:?}" --bind "${NEW_HOST:?}" --data-dir /var/lib/regent --secret-file "${SECRET_FILE:?}" --join "${PEERS:?}" # on more hosts, until there are three or five`
 	if dead != nil {
 		fix = "# start these coordinators again: " + strings.Join(dead, ", ")
 	} else if needed > majority {
