@@ -43,9 +43,9 @@ type keeper struct {
 	// stopListening ends the blocked read on the master.
 	stopListening context.CancelFunc
 	shown         shown
-	// wayUntil is set while the group gives way to others, and putOff has the probes that wait for that to end.
-	wayUntil time.Time
-	putOff   []failover.Job
+	// These are set while the group gives way in a rush. putOff has the probes that wait for quietUntil.
+	quietUntil, repointBy time.Time
+	putOff                []failover.Job
 }
 
 type hello struct {
@@ -103,7 +103,7 @@ func (k *keeper) committed(g *raftstore.Group, events []failover.Event) {
 	k.watcher.Committed(g.State, now)
 	k.publish(now)
 	k.tellUpdate(old, events)
-	if k.wayUntil.IsZero() && (g.State.Master != old.State.Master || !sameAccess(g.Access, old.Access)) {
+	if k.quietUntil.IsZero() && (g.State.Master != old.State.Master || !sameAccess(g.Access, old.Access)) {
 		k.listen()
 	}
 	// Until a failover has named a master, a follower has nothing to do about it.
@@ -134,13 +134,12 @@ func (k *keeper) tick(load failover.Workload) bool {
 	defer k.mu.Unlock()
 	now := time.Now()
 	jobs, review := k.watcher.Probes(load, now)
-	if k.givesWay(now) {
+	if k.keepsQuiet(now) {
 		k.putOff = append(k.putOff, jobs...)
 		return true
 	}
-	if k.dispatch(jobs); !k.wayUntil.IsZero() {
-		k.resume()
-	}
+	k.dispatch(jobs)
+	k.resume(now)
 	if review {
 		// The loop may be waiting for a commit, and the verdict must not wait with it.
 		k.share(k.watcher.Verdict(now))
@@ -187,12 +186,12 @@ func (k *keeper) review() time.Time {
 	now := time.Now()
 	k.followTerm(now)
 	k.share(k.watcher.Verdict(now))
-	if k.givesWay(now) {
+	if k.keepsQuiet(now) {
 		k.mu.Unlock()
 		return time.Time{}
 	}
 	var plan failover.Plan
-	if k.term != nil {
+	if k.term != nil && !k.putsOffRepointing(now) {
 		plan = k.watcher.Decide(k.circumstances(now), now)
 	}
 	k.dispatch(plan.Jobs)

@@ -12,8 +12,10 @@ import (
 // none. Its replicas stay parked meanwhile, where nothing can harm them.
 const (
 	crowd = 4
-	// giveWayLimit does not grow with the crowd: meanwhile an old master that returns is not demoted.
-	giveWayLimit = time.Second
+	// For quietLimit the group does not even probe. After that it probes, and only the repointing still
+	// waits: for up to waitPerGroup for each group that had no master, and only while nothing else is amiss.
+	quietLimit   = time.Second
+	waitPerGroup = 10 * time.Millisecond
 	// clientsFirst lets the clients of the last groups find their masters before all the repointing begins.
 	clientsFirst = 100 * time.Millisecond
 )
@@ -42,25 +44,36 @@ func (k *keeper) triage(old, current *failover.Group, now time.Time) {
 	case is && !was:
 		r.urgent.Add(1)
 	case was && !is:
-		if r.urgent.Add(-1) >= crowd {
+		others := r.urgent.Add(-1)
+		if others >= crowd {
 			r.crowdedAt.Store(&now)
 		}
 		// With min-acks the master takes no writes until its replicas are back.
 		if r.on(now) && current != nil && current.Epoch != old.Epoch && current.Settings.MinAcks == 0 {
-			k.wayUntil = now.Add(giveWayLimit)
+			k.quietUntil, k.repointBy = now.Add(quietLimit), now.Add(time.Duration(others)*waitPerGroup)
 		}
 	}
 }
 
-func (k *keeper) givesWay(now time.Time) bool {
-	return now.Before(k.wayUntil) && k.node.rush.on(now) && !urgent(&k.stored.State)
+func (k *keeper) keepsQuiet(now time.Time) bool {
+	return now.Before(k.quietUntil) && k.node.rush.on(now) && !urgent(&k.stored.State)
 }
 
-// resume takes up what the group put off.
-func (k *keeper) resume() {
-	k.wayUntil = time.Time{}
-	k.dispatch(k.putOff)
-	k.putOff = nil
-	k.listen()
-	signal(k.wake)
+func (k *keeper) putsOffRepointing(now time.Time) bool {
+	return now.Before(k.repointBy) && k.node.rush.on(now) && k.watcher.OnlyRepointingLeft(now)
+}
+
+// resume takes up what the group has put off and may put off no longer.
+func (k *keeper) resume(now time.Time) {
+	if !k.quietUntil.IsZero() {
+		k.quietUntil = time.Time{}
+		k.dispatch(k.putOff)
+		k.putOff = nil
+		k.listen()
+		signal(k.wake)
+	}
+	if !k.repointBy.IsZero() && !k.putsOffRepointing(now) {
+		k.repointBy = time.Time{}
+		signal(k.wake)
+	}
 }

@@ -132,7 +132,7 @@ func (n *node) review() {
 		}
 	}
 	n.wake(n.watcher.Deadline(now))
-	if n.term > 0 && !n.committing {
+	if n.term > 0 && !n.committing && (!n.w.rush || !n.watcher.OnlyRepointingLeft(now)) {
 		n.carryOut(n.watcher.Decide(n.circumstances(), now))
 		n.assess()
 	}

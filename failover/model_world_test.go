@@ -24,8 +24,9 @@ type world struct {
 	cuts    map[[2]string]bool
 	fenced  []*connection
 	owners  map[string]string
-	// load is what else the nodes have to do.
+	// load is what else the nodes have to do. In a rush, the leader puts repointing off for as long as it may.
 	load failover.Workload
+	rush bool
 
 	log        []failover.Group
 	records    []failover.Record

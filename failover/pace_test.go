@@ -60,6 +60,29 @@ func TestReplicasOfASilentMasterStayReadableInACrowd(t *testing.T) {
 	}
 }
 
+func TestARushPutsOffNothingButRepointing(t *testing.T) {
+	rushed := func(t *testing.T) scene {
+		sc := stage(t, settings(0), inACrowd)
+		sc.rush = true
+		sc.m.kill()
+		sc.masterBecomes(sc.r1, time.Second)
+		if sc.run(3 * time.Second); sc.r2.following != failover.ParkAddr {
+			t.Fatalf("the replica follows %s already", sc.r2.following)
+		}
+		return sc
+	}
+	t.Run("the old master returns", func(t *testing.T) {
+		sc := rushed(t)
+		sc.m.start(0)
+		sc.within(time.Second, "it is demoted", func() bool { return !sc.m.master() })
+	})
+	t.Run("the new master crashes", func(t *testing.T) {
+		sc := rushed(t)
+		sc.r1.kill()
+		sc.masterBecomes(sc.r2, 2*time.Second)
+	})
+}
+
 func TestACrowdDelaysNoVerdictBeyondAPing(t *testing.T) {
 	s := settings(0)
 	s.DownAfter = 10 * time.Second

@@ -3,6 +3,7 @@ package failover
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -49,6 +50,18 @@ func (d *decision) reconcile(master *Sample) {
 		d.step("repoint", "%s", d.linkSummary())
 		d.end(outcomeDone, "")
 	}
+}
+
+// OnlyRepointingLeft reports whether a failover's new master serves, and every other member that answers
+// is parked. Decisions can then be put off without harm to any server's data.
+func (w *Watcher) OnlyRepointingLeft(now time.Time) bool {
+	m := w.master
+	if w.g.Change == nil || w.g.Change.Phase != phaseRepoint || m.status != Answered || m.sample == nil || w.suspect(m, now) {
+		return false
+	}
+	return m.sample.serving() && proven(w.g.member(w.g.Master), m.sample) && !slices.ContainsFunc(w.members, func(o *observation) bool {
+		return o != m && o.status == Answered && (o.sample == nil || !o.sample.parked())
+	})
 }
 
 func (d *decision) linkSummary() string {
