@@ -90,10 +90,10 @@ func scalePart(t *testing.T) []row {
 	var smallFloor, largeFloor samples
 	calm := lab.Config("hz 1", "jemalloc-bg-thread no")
 	patient := regentWith("--election-timeout", scaleElection.String())
-	measureFloor(t, &smallFloor, *fleetSize, calm)
-	measureFloor(t, &largeFloor, 10**fleetSize, calm)
 	small.measure(t, patient, *fleetSize, *scaleDownAfter, calm)
 	large.measure(t, patient, 10**fleetSize, *scaleDownAfter, calm)
+	measureFloor(t, &smallFloor, *fleetSize, calm)
+	measureFloor(t, &largeFloor, 10**fleetSize, calm)
 	compare := func(label, unit string, small, large *samples) row {
 		r := pair{small, large}.row(label, unit)
 		r.columns = [2]string{fmt.Sprint(number(float64(*fleetSize)), " groups"), fmt.Sprint(number(float64(10**fleetSize)), " groups")}
