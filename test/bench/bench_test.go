@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	partList = flag.String("parts", "crash,hang,vanish,manual,fleet,lookups,scale,clients,loss", "the parts to run; soak is one more")
+	partList = flag.String("parts", "crash,hang,vanish,manual,fleet,lookups,clients,loss,scale", "the parts to run; soak is one more")
 	runs     = flag.Int("runs", 7, "runs of each failover; the slower parts make at most 3")
 	publish  = flag.Bool("publish", false, "write the results into docs/performance.md")
 
@@ -47,9 +47,10 @@ var parts = []part{
 	{"manual", "failover", manualPart},
 	{"fleet", "fleet", fleetPart},
 	{"lookups", "lookups", lookupsPart},
-	{"scale", "scale", scalePart},
 	{"clients", "clients", clientsPart},
 	{"loss", "loss", lossPart},
+	// The disk is busy for a while after its thousands of servers, which would slow the commits of a part that is timed.
+	{"scale", "scale", scalePart},
 	{"soak", "soak", soakPart},
 }
 
