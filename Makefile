@@ -3,6 +3,8 @@
 GO ?= go
 # End-to-end tests mostly wait, so many run at once. Two cores cope with this many.
 PARALLEL ?= 10
+# Where the tests that run side by side keep Raft's log. The benchmark and chaos always use the disk.
+test test-clients test-deploy: export LAB_MEMORY ?= $(shell test -w /dev/shm && echo /dev/shm)
 TAGS := bench,chaos,clients,deploy
 LINT_VERSION := v2.15.0
 LINT := bin/tools/$(LINT_VERSION)/golangci-lint

@@ -61,7 +61,7 @@ func OnHosts(hosts ...Host) NodeOption { return func(o *nodeOptions) { o.hosts =
 func newNode(t testing.TB, index int, o nodeOptions) *Node {
 	t.Helper()
 	n := &Node{
-		Name: "n" + strconv.Itoa(index+1), DataDir: t.TempDir(),
+		Name: "n" + strconv.Itoa(index+1), DataDir: flushedDir(t),
 		Flags: slices.Clone(o.flags), Env: slices.Clone(o.env), secret: o.secret,
 	}
 	if index < len(o.hosts) {

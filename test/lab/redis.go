@@ -118,7 +118,7 @@ func newRedis(t testing.TB, kind string, options []RedisOption) *Redis {
 		r.options.lines = append(o.lines, "replica-announce-ip "+r.Host, "replica-announce-port "+strconv.Itoa(r.Port))
 	}
 	if !o.noFile {
-		r.ConfigFile = filepath.Join(t.TempDir(), kind+".conf")
+		r.ConfigFile = filepath.Join(flushedDir(t), kind+".conf")
 	}
 	r.Process = newProcess(t, kind+" "+r.Addr)
 	r.ended = func() { r.setAbsent(true) }
