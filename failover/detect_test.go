@@ -77,6 +77,21 @@ func TestWitnessesHoldTheFailover(t *testing.T) {
 	sc.masterBecomes(sc.r1, 2*time.Second)
 }
 
+func TestReplicasThatNoticeACrashFirstStayReadable(t *testing.T) {
+	s := settings(0)
+	s.DownAfter = 5 * time.Second
+	sc := stage(t, s)
+	sc.pause(true)
+	sc.blind(sc.m, true)
+	sc.m.kill()
+	sc.run(2 * time.Second)
+	sc.blind(sc.m, false)
+	sc.diagnosed("master-down", "")
+	if why := sc.instance(sc.r1).Unreadable; why != "" {
+		t.Errorf("the replica is %s", why)
+	}
+}
+
 func TestStalledNodesDropTheirEvidence(t *testing.T) {
 	sc := stage(t, settings(0))
 	sc.writing, sc.m.frozen = false, true

@@ -103,7 +103,8 @@ func (d *decision) judgeFreshness(m *Member, master *Sample) {
 	o.doubtful = false
 	set := func(why string) { o.judged, o.unfit = true, why }
 	// A fit replica stays so for the moment in which a failover has it unlinked.
-	switching := d.g.Change != nil && o.judged && o.unfit == "" && s != nil && !s.LinkUp
+	unlinked := o.judged && o.unfit == "" && s != nil && !s.LinkUp
+	switching := unlinked && d.g.Change != nil
 	switch {
 	case m.Quarantine != "":
 		set(unfitQuarantined)
@@ -114,6 +115,9 @@ func (d *decision) judgeFreshness(m *Member, master *Sample) {
 		set(unfitLoading)
 	case s.Syncing:
 		set(unfitSyncing)
+	case master != nil && unlinked && !switching && d.follows(s, d.g.Master) && proven(m, s) && d.w.master.sampledAt.Before(o.unlinkedSince):
+		// It may only have been the first to notice that the master is gone.
+		o.doubtful = true
 	case master != nil && !switching:
 		set(d.judgeLag(m, s, master))
 	case !d.g.position(s).known || s.Master || !proven(m, s):

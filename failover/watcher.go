@@ -68,6 +68,8 @@ type observation struct {
 	usurper bool
 	// advancedAfter is a time after which the replica's offset is known to have grown.
 	advancedAfter time.Time
+	// unlinkedSince is when the first of a run of samples with no link came in.
+	unlinkedSince time.Time
 
 	acted
 	freshness
@@ -236,6 +238,7 @@ func (w *Watcher) takeSample(addr string, o *observation, r Reply, at time.Time)
 	if !s.parked() {
 		o.parkedAt = time.Time{}
 	}
+	hold(&o.unlinkedSince, !s.LinkUp, o.repliedAt)
 	if s.LinkUp && s.ReplID == old.ReplID && s.Offset > old.Offset {
 		o.advancedAfter = o.sampledAt
 	}
