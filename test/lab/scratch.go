@@ -13,7 +13,7 @@ func flushedDir(t testing.TB) string {
 	if parent == "" {
 		return t.TempDir()
 	}
-	dir, err := os.MkdirTemp(parent, "regent-lab-")
+	dir, err := os.MkdirTemp(parent, "regent-lab-") //nolint:usetesting // t.TempDir cannot be given a parent.
 	if err != nil {
 		t.Fatalf("LAB_MEMORY: %v", err)
 	}
