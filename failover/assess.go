@@ -20,6 +20,9 @@ type Assessment struct {
 	ObjectivelyDown bool
 	// VouchedUntil is how long the node's own samples show that the master on record is still the master.
 	VouchedUntil time.Time
+	// HoldUntil is how long look-ups should wait for a newer Assessment, since the master on record has
+	// just been found refusing, restarted or parked.
+	HoldUntil time.Time
 }
 
 // Instance is one node's description of a member.
@@ -35,8 +38,10 @@ type Instance struct {
 	LagBytes  int64
 	Lag       time.Duration
 	// Unreadable is why a replica is not fit to read from, or "".
-	Unreadable                                string
-	Promotable                                bool
+	Unreadable string
+	Promotable bool
+	// OutOfSync is why the member is outside the in-sync set, or "".
+	OutOfSync                                 string
 	LastReply, LastInfo, RoleSince, DownSince time.Time
 }
 

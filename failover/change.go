@@ -132,4 +132,5 @@ const (
 	TaskPause       Task = "client-pause"
 	TaskDropClients Task = "client-kill"
 	TaskFence       Task = "fence"
+	TaskStamp       Task = "stamp"
 )

@@ -39,31 +39,6 @@ type Group struct {
 	FlappedAt time.Time `json:"flapped_at,omitzero"`
 }
 
-// Settings are an operator's choices for one group.
-type Settings struct {
-	DownAfter time.Duration `json:"down_after"`
-	// Quorum is how many voters must find the master down; 0 means a majority.
-	Quorum          int           `json:"quorum,omitempty"`
-	FailoverTimeout time.Duration `json:"failover_timeout"`
-	ParallelSyncs   int           `json:"parallel_syncs"`
-	FastFailover    bool          `json:"fast_failover"`
-	MinAcks         int           `json:"min_acks,omitempty"`
-	MaxLag          time.Duration `json:"max_lag"`
-	// MaxLagBytes is off at 0.
-	MaxLagBytes int64 `json:"max_lag_bytes,omitempty"`
-}
-
-// DefaultSettings returns the settings of a group for which none were given.
-func DefaultSettings() Settings {
-	return Settings{
-		DownAfter:       5 * time.Second,
-		FailoverTimeout: 30 * time.Second,
-		ParallelSyncs:   1,
-		FastFailover:    true,
-		MaxLag:          5 * time.Second,
-	}
-}
-
 // Member is an instance on record.
 type Member struct {
 	Addr  string `json:"addr"`

@@ -16,6 +16,8 @@ type Job struct {
 	Fence bool
 	// ReadGuard asks for the min-replicas settings in a thorough reading.
 	ReadGuard bool
+	// ReadStamp asks for the stamp in the sample.
+	ReadStamp bool
 	Commands
 
 	// news is the event to commit once the commands have been carried out.
@@ -40,6 +42,9 @@ type Commands struct {
 	Unpause     bool
 	// Save is CONFIG REWRITE.
 	Save bool
+	// Stamp, if set, is written, provided that the server is a master with that replication id. A write
+	// pause holds it up, so it travels alone, on a connection of its own.
+	Stamp Stamp
 	// Recheck asks, changing nothing, whether the server still refuses that task.
 	Recheck Task
 }
@@ -92,6 +97,11 @@ type Sample struct {
 	AOF     bool
 	// StartedEmpty means that it is known to have loaded no keys from a snapshot.
 	StartedEmpty bool
+	// Stamp is the stamp in its data, and zero if it has none or that was not asked for or cannot be read.
+	Stamp Stamp
+	// Writes counts the write commands that the process has run, for clients or for its master. Stamps
+	// and the replay of a file are left out.
+	Writes int64
 	// SaveFailing means that the last snapshot or append-only write failed.
 	SaveFailing bool
 
@@ -101,7 +111,8 @@ type Sample struct {
 	// BacklogStart is the first offset in the backlog, and 0 if there is none.
 	BacklogStart int64
 	Replicas     []Follower
-	FullSyncs    int64
+	// FullSyncs and PartialSyncs count the resyncs that the process has granted.
+	FullSyncs, PartialSyncs int64
 	// Starved means that min-replicas-to-write is set and no replica counts for it, so writes are refused.
 	Starved bool
 	// Guard and GuardLag are the min-replicas settings, if GuardRead.
@@ -112,6 +123,8 @@ type Sample struct {
 	Following       string
 	LinkUp, Syncing bool
 	LinkDown        time.Duration
+	// WasLinked means that its link is up, or has been since it last started or was a master.
+	WasLinked bool
 	// Flushed means that it dropped its data for a full sync that did not finish. It then still
 	// reports the id and the offset of what it held before.
 	Flushed     bool
@@ -125,6 +138,15 @@ type Follower struct {
 	Online bool
 	// AckAge is the time since its last acknowledgement, in whole seconds.
 	AckAge time.Duration
+	// Offset is the last that it has acknowledged.
+	Offset int64
+}
+
+// Stamp is a position written into the data itself, so that a copy which lost its replication id in a
+// restart still says whose it is and how far it got. The zero Stamp is none.
+type Stamp struct {
+	ID     string `json:"id"`
+	Offset int64  `json:"offset"`
 }
 
 func (s *Sample) parked() bool { return !s.Master && s.Following == ParkAddr }
