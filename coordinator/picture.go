@@ -107,6 +107,7 @@ func publicInstance(g *failover.Group, in failover.Instance) api.Instance {
 		RunID: in.RunID, LagBytes: in.LagBytes, LagMS: in.Lag.Milliseconds(),
 		Readable: !master && in.Unreadable == "", Unreadable: in.Unreadable,
 		Promotable: in.Promotable, Proven: in.Proven, Drained: in.Drained, Quarantined: in.Quarantine != "",
+		InSync: in.OutOfSync == "", OutOfSync: in.OutOfSync,
 		LastReply: in.LastReply, LastInfo: in.LastInfo, RoleSince: in.RoleSince, DownSince: in.DownSince,
 	}
 	if !master && out.Upstream == "" {

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -27,7 +28,36 @@ func patchSettings(s failover.Settings, p api.SettingsPatch) failover.Settings {
 	patch(&s.MinAcks, p.MinAcks)
 	patch(&s.MaxLag, (*time.Duration)(p.MaxLag))
 	patch(&s.MaxLagBytes, p.MaxLagBytes)
+	if p.MaxLoss != nil {
+		s.MaxLoss = storedLimit(time.Duration(*p.MaxLoss))
+	}
+	if p.MaxLossBytes != nil {
+		s.MaxLossBytes = cmp.Or(storedLimit(int64(*p.MaxLossBytes)), failover.NoBytes)
+	}
+	if p.Stamp != nil {
+		s.NoStamp = !*p.Stamp
+	}
 	return s
+}
+
+func storedLimit[T ~int64](limit T) T {
+	if limit == api.NoLimit {
+		return failover.Off
+	}
+	return limit
+}
+
+func publicLimit[T ~int64](limit T) T {
+	if limit == failover.Off {
+		return api.NoLimit
+	}
+	return limit
+}
+
+// publicBounds returns max-loss and max-loss-bytes as they apply, with the defaults worked out.
+func publicBounds(s failover.Settings) (api.DurationLimit, api.SizeLimit) {
+	maxLoss, maxLossBytes := s.LossBounds()
+	return api.DurationLimit(publicLimit(maxLoss)), api.SizeLimit(publicLimit(maxLossBytes))
 }
 
 func patchAccess(a raftstore.Access, p api.SettingsPatch) raftstore.Access {
@@ -60,6 +90,7 @@ func patchAccess(a raftstore.Access, p api.SettingsPatch) raftstore.Access {
 }
 
 func publicSettings(s failover.Settings, a raftstore.Access) api.Settings {
+	maxLoss, maxLossBytes := publicBounds(s)
 	return api.Settings{
 		DownAfter:       api.Duration(s.DownAfter),
 		Quorum:          s.Quorum,
@@ -69,6 +100,9 @@ func publicSettings(s failover.Settings, a raftstore.Access) api.Settings {
 		MinAcks:         s.MinAcks,
 		MaxLag:          api.Duration(s.MaxLag),
 		MaxLagBytes:     s.MaxLagBytes,
+		MaxLoss:         &maxLoss,
+		MaxLossBytes:    &maxLossBytes,
+		Stamp:           new(!s.NoStamp),
 		User:            a.User,
 		HasPassword:     a.Password != "" || a.PasswordFile != "",
 		PasswordFile:    a.PasswordFile,
@@ -86,6 +120,8 @@ func publicSettings(s failover.Settings, a raftstore.Access) api.Settings {
 func settingChanges(old, current *raftstore.Group) (changes []string) {
 	a, b := old.State.Settings, current.State.Settings
 	x, y := old.Access, current.Access
+	oldLoss, oldLossBytes := publicBounds(a)
+	loss, lossBytes := publicBounds(b)
 	add := func(name string, differs bool, value any) {
 		if differs {
 			changes = append(changes, fmt.Sprint(name, " ", value))
@@ -99,6 +135,9 @@ func settingChanges(old, current *raftstore.Group) (changes []string) {
 	add("min-acks", a.MinAcks != b.MinAcks, b.MinAcks)
 	add("max-lag", a.MaxLag != b.MaxLag, b.MaxLag)
 	add("max-lag-bytes", a.MaxLagBytes != b.MaxLagBytes, b.MaxLagBytes)
+	add("max-loss", oldLoss != loss, loss)
+	add("max-loss-bytes", oldLossBytes != lossBytes, lossBytes)
+	add("stamp", a.NoStamp != b.NoStamp, !b.NoStamp)
 	add("auth-user", x.User != y.User, y.User)
 	add("auth-pass", x.Password != y.Password, "******")
 	add("password-file", x.PasswordFile != y.PasswordFile, y.PasswordFile)

@@ -74,6 +74,9 @@ log-level: info
 #    min-acks: 0                   # the number that your clients pass to WAIT
 #    max-lag: 5s
 #    max-lag-bytes: off
+#    max-loss: 10s                 # off, for a cache that must never wait for a person
+#    max-loss-bytes: 1mb           # or 0, or off
+#    stamp: true                   # false writes no function library to Redis
 #    user: regent
 #    password-file: /etc/regent/redis-password
 #    tls: true

@@ -103,8 +103,12 @@ type Instance struct {
 	Proven      bool `json:"proven"`
 	Drained     bool `json:"drained"`
 	Quarantined bool `json:"quarantined"`
+	// InSync holds for a member of the in-sync set: those that may hold the latest writes. OutOfSync is
+	// why any other is outside it. A node whose release keeps no such set gives neither.
+	InSync    bool   `json:"in_sync"`
+	OutOfSync string `json:"out_of_sync,omitempty"`
 	// Cannot holds the server's refusal for each task that last failed on it: replicaof,
-	// config-rewrite, config-set, client-pause, client-kill or fence.
+	// config-rewrite, config-set, client-pause, client-kill, fence or stamp.
 	Cannot map[string]string `json:"cannot,omitempty"`
 
 	LastReply time.Time `json:"last_reply,omitzero"`
@@ -126,6 +130,11 @@ type Settings struct {
 	MinAcks         int      `json:"min_acks"`
 	MaxLag          Duration `json:"max_lag"`
 	MaxLagBytes     int64    `json:"max_lag_bytes"`
+
+	// MaxLoss, MaxLossBytes and Stamp are nil only from a node whose release lacks them.
+	MaxLoss      *DurationLimit `json:"max_loss,omitempty"`
+	MaxLossBytes *SizeLimit     `json:"max_loss_bytes,omitempty"`
+	Stamp        *bool          `json:"stamp,omitempty"`
 
 	User          string `json:"user,omitempty"`
 	HasPassword   bool   `json:"has_password"`

@@ -51,6 +51,11 @@ type SettingsPatch struct {
 	MaxLag          *Duration `json:"max_lag,omitempty"`
 	MaxLagBytes     *int64    `json:"max_lag_bytes,omitempty"`
 
+	// MaxLoss and MaxLossBytes are off at NoLimit. A MaxLossBytes of 0 gives up no byte.
+	MaxLoss      *DurationLimit `json:"max_loss,omitempty"`
+	MaxLossBytes *SizeLimit     `json:"max_loss_bytes,omitempty"`
+	Stamp        *bool          `json:"stamp,omitempty"`
+
 	User *string `json:"user,omitempty"`
 	// Password and PasswordFile replace each other.
 	Password      *string `json:"password,omitempty"`
@@ -85,6 +90,10 @@ func (p SettingsPatch) Validate() error {
 		return Errorf(CodeInvalid, "min-acks is %d; give the number that your clients pass to WAIT, or 0", *p.MinAcks)
 	case p.MaxLagBytes != nil && *p.MaxLagBytes < 0:
 		return Errorf(CodeInvalid, "max-lag-bytes is %d; give a size, or 0 for no limit", *p.MaxLagBytes)
+	case p.MaxLoss != nil && *p.MaxLoss != NoLimit && (Duration(*p.MaxLoss) < least || Duration(*p.MaxLoss) > day):
+		return Errorf(CodeInvalid, "max-loss is %s; give a value from 100ms to 24h, or off for no limit", *p.MaxLoss)
+	case p.MaxLossBytes != nil && *p.MaxLossBytes < 0:
+		return Errorf(CodeInvalid, "max-loss-bytes is %s; give a size, 0 to give up nothing, or off for no limit", *p.MaxLossBytes)
 	case p.Password != nil && *p.Password != "" && p.PasswordFile != nil && *p.PasswordFile != "":
 		return Errorf(CodeInvalid, "both password and password-file are given; keep one")
 	}

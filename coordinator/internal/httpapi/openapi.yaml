@@ -429,6 +429,12 @@ components:
 
   schemas:
     Duration: {type: string, description: A number with a unit, examples: [500ms, 5s]}
+    DurationLimit:
+      description: A duration from 100ms to 24h, or "off" for no limit.
+      type: string
+    SizeLimit:
+      description: A number of bytes, or "off" for no limit. 0 is a limit of no bytes.
+      oneOf: [{type: integer, minimum: 0}, {type: string, enum: ["off"]}]
     ErrorBody:
       type: object
       required: [error]
@@ -509,7 +515,7 @@ components:
     Instance:
       description: One Redis server of a group.
       type: object
-      required: [addr, role, state, link_up, priority, offset, lag_bytes, lag_ms, readable, promotable, proven, drained, quarantined]
+      required: [addr, role, state, link_up, priority, offset, lag_bytes, lag_ms, readable, promotable, proven, drained, quarantined, in_sync]
       properties:
         addr: {type: string}
         role: {type: string, description: "The role on record, master or replica"}
@@ -533,6 +539,8 @@ components:
         proven: {type: boolean, description: "This process was seen caught up with a live master"}
         drained: {type: boolean}
         quarantined: {type: boolean}
+        in_sync: {type: boolean, description: "It is in the in-sync set: the members that may hold the latest writes"}
+        out_of_sync: {type: string, description: "Why it is outside the in-sync set"}
         cannot: {type: object, additionalProperties: {type: string}, description: "The server's refusal for each task that last failed on it"}
         last_reply: {type: string, format: date-time}
         last_info: {type: string, format: date-time}
@@ -568,6 +576,9 @@ components:
         min_acks: {type: integer}
         max_lag: {$ref: "#/components/schemas/Duration"}
         max_lag_bytes: {type: integer}
+        max_loss: {$ref: "#/components/schemas/DurationLimit"}
+        max_loss_bytes: {$ref: "#/components/schemas/SizeLimit"}
+        stamp: {type: boolean, description: "Whether Regent writes the master's position into the data"}
         user: {type: string}
         has_password: {type: boolean}
         password_file: {type: string}
@@ -589,6 +600,9 @@ components:
         min_acks: {type: integer}
         max_lag: {$ref: "#/components/schemas/Duration"}
         max_lag_bytes: {type: integer}
+        max_loss: {$ref: "#/components/schemas/DurationLimit"}
+        max_loss_bytes: {$ref: "#/components/schemas/SizeLimit"}
+        stamp: {type: boolean, description: "Whether Regent writes the master's position into the data"}
         user: {type: string}
         password: {type: string, description: "Replaces password_file"}
         password_file: {type: string, description: "A path on every node; replaces password"}

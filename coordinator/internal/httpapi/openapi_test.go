@@ -76,7 +76,7 @@ func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 
 func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	schemas := readOpenAPI(t).Components.Schemas
-	seen := map[string]bool{"Duration": true}
+	seen := map[string]bool{"Duration": true, "DurationLimit": true, "SizeLimit": true}
 	var compare func(where string, s schema, goType reflect.Type)
 	compareStruct := func(name string, goType reflect.Type) {
 		if seen[name] {
@@ -109,7 +109,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 		switch {
 		case goType == reflect.TypeFor[time.Time]():
 			want = "string"
-		case goType.Kind() == reflect.Struct || goType == reflect.TypeFor[api.Duration]():
+		case goType.Kind() == reflect.Struct || goType.Kind() == reflect.Int64 && goType.PkgPath() != "":
 			got, want = path.Base(s.Ref), goType.Name()
 			compareStruct(want, goType)
 		case s.Items != nil && goType.Kind() == reflect.Slice:

@@ -162,8 +162,13 @@ func jsonFields(t reflect.Type) map[string]reflect.StructField {
 }
 
 func describe(t reflect.Type) string {
-	if t == reflect.TypeFor[api.Duration]() {
+	switch t {
+	case reflect.TypeFor[api.Duration]():
 		return `a duration in quotes, such as "500ms" or "5s"`
+	case reflect.TypeFor[api.DurationLimit]():
+		return `a duration in quotes, such as "500ms" or "10s", or "off"`
+	case reflect.TypeFor[api.SizeLimit]():
+		return `a whole number of bytes, or "off"`
 	}
 	switch t.Kind() {
 	case reflect.Pointer:

@@ -129,6 +129,16 @@ func parseDuration(text string) (d api.Duration, err error) {
 	return d, err
 }
 
+func isOff(text string) bool { return strings.EqualFold(strings.TrimSpace(text), "off") }
+
+func parseDurationLimit(text string) (d api.DurationLimit, err error) {
+	if isOff(text) {
+		return api.NoLimit, nil
+	}
+	err = d.UnmarshalText([]byte(strings.TrimSpace(text)))
+	return d, err
+}
+
 func parseElectionTimeout(text string) (time.Duration, error) {
 	d, err := parseDuration(text)
 	if err == nil && (time.Duration(d) < 20*time.Millisecond || time.Duration(d) > time.Minute) {
@@ -141,17 +151,25 @@ var sizePattern = regexp.MustCompile(`^(\d+) ?(?:([kmg])i?b|b)?$`)
 
 // parseSize reads kb, mb and gb as powers of 1,024, as Redis does.
 func parseSize(text string) (int64, error) {
-	lower := strings.ToLower(strings.TrimSpace(text))
-	if lower == "off" {
+	if isOff(text) {
 		return 0, nil
 	}
-	if m := sizePattern.FindStringSubmatch(lower); m != nil {
+	if m := sizePattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text))); m != nil {
 		shift := map[string]int{"k": 10, "m": 20, "g": 30}[m[2]]
 		if n, err := strconv.ParseInt(m[1], 10, 64); err == nil && n <= math.MaxInt64>>shift {
 			return n << shift, nil
 		}
 	}
 	return 0, fmt.Errorf("%.40q is not a size; give bytes, a size such as 512kb or 16mb, or off", text)
+}
+
+// parseSizeLimit tells off from 0, which parseSize does not.
+func parseSizeLimit(text string) (api.SizeLimit, error) {
+	if isOff(text) {
+		return api.NoLimit, nil
+	}
+	n, err := parseSize(text)
+	return api.SizeLimit(n), err
 }
 
 func parseName(text string) (string, error) {
