@@ -53,7 +53,7 @@ func (persistent) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.Proc
 }
 
 func (persistent) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
-	harmless := []string{"info", "role", "dbsize", "get", "exists", "smembers", "config", "save"}
+	harmless := []string{"info", "role", "dbsize", "get", "exists", "smembers", "config", "save", "fcall_ro"}
 	return func(ctx context.Context, cmd redis.Cmder) (err error) {
 		for range 5 {
 			err = next(ctx, cmd)

@@ -27,8 +27,10 @@ func (i Info) Upstream() string {
 
 // TryInfo returns the default sections of INFO. It never fails the test, and nor do the checks built on
 // it, which are meant for Eventually and Consistently.
-func (r *Redis) TryInfo() (Info, error) {
-	text, err := r.Client.Info(context.Background()).Result()
+func (r *Redis) TryInfo() (Info, error) { return r.info() }
+
+func (r *Redis) info(sections ...string) (Info, error) {
+	text, err := r.Client.Info(context.Background(), sections...).Result()
 	if err != nil {
 		return nil, fmt.Errorf("INFO on %s: %w", r.Addr, err)
 	}
@@ -49,6 +51,23 @@ func (r *Redis) Info() Info {
 		r.t.Fatal(err)
 	}
 	return info
+}
+
+// Calls is how often the process has been sent a command, such as "function|load", even in vain.
+func (r *Redis) Calls(command string) int {
+	r.t.Helper()
+	info, err := r.info("commandstats")
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	total := 0
+	for stat := range strings.SplitSeq(info["cmdstat_"+command], ",") {
+		if name, value, _ := strings.Cut(stat, "="); name == "calls" || name == "rejected_calls" {
+			n, _ := strconv.Atoi(value)
+			total += n
+		}
+	}
+	return total
 }
 
 // Has checks that an INFO field has a value.

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -24,6 +25,8 @@ type Node struct {
 	Client *api.Client
 	// Join, Flags and Env are read at each Start.
 	Join, Flags, Env []string
+	// Binary, if set, is run at each Start in place of the one under test. See Released.
+	Binary string
 
 	host   Host
 	secret string
@@ -100,7 +103,7 @@ func newAPIClient(t testing.TB, token string, addrs ...string) *api.Client {
 // Launch starts the node and waits for nothing, for a test that expects it to exit.
 func (n *Node) Launch() {
 	n.t.Helper()
-	args := []string{Binary(n.t), "serve", "--name", n.Name, "--bind", n.host.ip(), "--data-dir", n.DataDir}
+	args := []string{cmp.Or(n.Binary, Binary(n.t)), "serve", "--name", n.Name, "--bind", n.host.ip(), "--data-dir", n.DataDir}
 	for flag, addr := range map[string]string{"--port": n.SentinelAddr, "--http-port": n.HTTPAddr, "--peer-port": n.PeerAddr} {
 		_, port := splitAddr(addr)
 		args = append(args, flag, port)

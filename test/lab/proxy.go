@@ -86,6 +86,16 @@ func (p *Proxy) Delay(delay time.Duration, peers ...Peer) { p.inject(fault{delay
 // Heal ends the faults of the peers, or all faults.
 func (p *Proxy) Heal(peers ...Peer) { p.inject(fault{}, peers) }
 
+// forget ends all faults, and leaves each connection silent until its client sends on it.
+func (p *Proxy) forget() {
+	p.update(func() {
+		p.rules = nil
+		for l := range p.links {
+			l.forget()
+		}
+	})
+}
+
 func (p *Proxy) inject(f fault, peers []Peer) {
 	p.update(func() {
 		if len(peers) == 0 {

@@ -24,6 +24,8 @@ type link struct {
 	fault   fault
 	// damaged means that bytes were dropped, and ended that both ends are closed.
 	damaged, ended bool
+	// forgotten means that the server's host has been reset, and no longer knows the connection.
+	forgotten bool
 }
 
 func newLink(client *net.TCPConn) *link {
@@ -51,10 +53,25 @@ func (l *link) set(f fault) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.fault = f
-	if f.cut || l.damaged && !f.drop {
+	if f.cut || l.damaged && !f.drop && !l.forgotten {
 		l.end(true)
 	}
 	l.changed.Broadcast()
+}
+
+func (l *link) forget() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.damaged, l.forgotten = true, true
+}
+
+// resetIfForgotten answers the client's bytes as a host does that knows nothing of the connection.
+func (l *link) resetIfForgotten([]byte) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.forgotten {
+		l.end(true)
+	}
 }
 
 // end is called with the lock held.
@@ -96,8 +113,16 @@ func (l *link) run(target string, screen func([]byte)) {
 	l.mu.Unlock()
 
 	var both sync.WaitGroup
-	if server != nil {
-		both.Go(func() { l.pump(l.client, l.server, screen) })
+	if server == nil {
+		// The link is damaged or has ended, so nothing is passed on.
+		l.pump(l.client, nil, l.resetIfForgotten)
+	} else {
+		both.Go(func() {
+			l.pump(l.client, l.server, func(data []byte) {
+				l.resetIfForgotten(data)
+				screen(data)
+			})
+		})
 		both.Go(func() {
 			l.pump(l.server, l.client, func([]byte) { l.tellTrap(true) })
 			l.tellTrap(false)

@@ -63,3 +63,20 @@ func TestProxyHidesADeathOnlyInABlackHole(t *testing.T) {
 		t.Errorf("a delayed PING took %s: %v", time.Since(start), err)
 	}
 }
+
+func TestResetHostTellsOnlyThoseWhoSend(t *testing.T) {
+	t.Parallel()
+	r := lab.StartRedis(t, lab.Proxied())
+	wire := lab.DialWire(t, r.Addr)
+	wire.Expect("PING", "+PONG")
+	r.ResetHost()
+	lab.DialWire(t, r.Addr).Expect("PING", "+PONG")
+	conn := lab.NewConn(wire.Conn, 200*time.Millisecond)
+	if _, err := conn.Receive(); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Errorf("a read on an old connection: %v, want a time-out", err)
+	}
+	conn.Timeout = lab.Patience
+	if _, err := conn.Do("PING"); !errors.Is(err, syscall.ECONNRESET) {
+		t.Errorf("PING on an old connection: %v, want a reset", err)
+	}
+}

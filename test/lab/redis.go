@@ -193,6 +193,15 @@ func (r *Redis) RestartEmpty() {
 	r.Start()
 }
 
+// ResetHost is Restart for a Proxied server whose host goes down without sending a packet. A peer learns
+// that its connection is gone only when it next sends on it. The proxy's faults end.
+func (r *Redis) ResetHost(extra ...string) {
+	r.t.Helper()
+	r.Proxy.BlackHole()
+	r.Restart(extra...)
+	r.Proxy.forget()
+}
+
 // Wipe deletes the data of a server that has ended. The config file stays.
 func (r *Redis) Wipe() {
 	r.t.Helper()

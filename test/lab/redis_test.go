@@ -37,3 +37,20 @@ func TestRestartKeepsOnlyWhatWasSaved(t *testing.T) {
 		t.Errorf("%d keys after an empty restart", got)
 	}
 }
+
+func TestPowerCutTakesTheEndOfTheAOF(t *testing.T) {
+	t.Parallel()
+	r := lab.StartRedis(t, lab.Config("appendonly yes", "appendfsync no"))
+	r.Fill(3)
+	losePower := r.MarkAOF()
+	r.Fill(5)
+	if got := r.Calls("set"); got != 8 {
+		t.Errorf("%d calls of SET, want 8", got)
+	}
+	losePower()
+	r.Start()
+	r.AwaitAOF()
+	if got := r.Keys(); got != 3 {
+		t.Errorf("%d keys after a power cut, want 3", got)
+	}
+}
