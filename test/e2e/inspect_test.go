@@ -19,7 +19,7 @@ func reportOf[Report any](t *testing.T, result lab.Result, code int) Report {
 
 func TestDoctorThroughTheBinary(t *testing.T) {
 	t.Parallel()
-	g := lab.StartGroup(t, 1, lab.Config("save 3600 1", "replica-serve-stale-data no"))
+	g := lab.StartGroup(t, 1, lab.Config("save 3600 1", "replica-serve-stale-data no", "repl-diskless-sync-delay 2"))
 	c := lab.StartCluster(t, 3, lab.Secret("a-secret-of-some-length"))
 	c.AddGroup("g", g, api.SettingsPatch{})
 	if report := reportOf[api.DoctorReport](t, c.Followers()[0].CLI("doctor", "--json"), 0); len(report.Findings)+len(report.Unchecked) > 0 {

@@ -77,7 +77,7 @@ func TestTheDocumentedACLIsEnough(t *testing.T) {
 	nothingWasDenied("verify")
 
 	grant("doctor")
-	if out := cluster.CLI("doctor", "--json").Stdout; !strings.Contains(out, "no-persistence") || strings.Contains(out, "missing-permission") {
+	if out := cluster.CLI("doctor", "--json").Stdout; !strings.Contains(out, "no-persistence") || strings.Contains(out, "missing-permission") || strings.Contains(out, "no-stamp") {
 		t.Errorf("doctor says: %s", out)
 	}
 	nothingWasDenied("doctor")

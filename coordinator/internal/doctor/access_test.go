@@ -48,7 +48,7 @@ func TestMissingPermissions(t *testing.T) {
 			t.Parallel()
 			p := admitWithPassword(t, lab.Config("user regent on >"+password+" allchannels +@all"))
 			p.access.User = "regent"
-			p.replica.Do("ACL", "SETUSER", "regent", "resetchannels", "-@all", "+info", "+config|get", rules)
+			p.replica.Do("ACL", "SETUSER", "regent", "resetchannels", "-@all", "+info", "+config|get", "+function|load", "+fcall_ro", rules)
 			// SLAVEOF alone is enough.
 			p.master.Do("ACL", "SETUSER", "regent", "-replicaof")
 			p.replica.Do("CONFIG", "RESETSTAT")

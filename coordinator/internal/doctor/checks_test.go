@@ -27,11 +27,18 @@ func TestFaultsInTheFacts(t *testing.T) {
 		plant                                func(f *facts, m, r *server)
 		check, severity, instance, text, fix string
 	}{
-		"clock ahead":  {func(_ *facts, _, r *server) { shift(r, time.Minute) }, "clock-skew", warning, replica, "ahead of", "set-ntp"},
-		"clock behind": {func(_ *facts, m, _ *server) { shift(m, time.Minute) }, "clock-skew", warning, replica, "behind", "set-ntp"},
-		"3.0":          {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "3.0.7", "3.0.7") }, "old-version", critical, replica, "expired keys", "upgrade"},
-		"5.0":          {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "5.0.14", "5.0.14") }, "old-version", warning, master, "needs Redis 6.2", "EXPIREAT"},
-		"6.2":          {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "6.2.14", "6.2.14") }, "old-version", note, master, "drift", "EXPIREAT"},
+		"clock ahead":       {func(_ *facts, _, r *server) { shift(r, time.Minute) }, "clock-skew", warning, replica, "ahead of", "set-ntp"},
+		"clock behind":      {func(_ *facts, m, _ *server) { shift(m, time.Minute) }, "clock-skew", warning, replica, "behind", "set-ntp"},
+		"3.0":               {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "3.0.7", "3.0.7") }, "old-version", critical, replica, "expired keys", "upgrade"},
+		"5.0":               {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "5.0.14", "5.0.14") }, "old-version", warning, master, "needs Redis 6.2", "EXPIREAT"},
+		"6.2":               {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "6.2.14", "6.2.14") }, "old-version", note, master, "drift", "EXPIREAT"},
+		"6.2 and the stamp": {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "6.2.14", "6.2.14") }, "no-stamp", warning, replica, "no functions", "--stamp=false"},
+		"stamp refused": {func(_ *facts, m, _ *server) {
+			m.Cannot = map[string]string{"stamp": "ERR Function regent_stamp already exists"}
+		},
+			"no-stamp", warning, master, "already exists", "remove the cause"},
+		"empty restart in 1 s": {func(_ *facts, m, _ *server) { m.config["save"], m.config["repl-diskless-sync-delay"] = "", "1" },
+			"no-persistence", critical, master, "repl-diskless-sync-delay 1", "repl-diskless-sync-delay 5"},
 		"older replica": {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "7.10.0", "7.9.9") },
 			"version-skew", warning, replica, "unable to load", "Redis 7.10.0"},
 		"older patch": {func(_ *facts, m, r *server) { versions(m, r, "redis_version", "7.2.5", "7.2.4") }, "version-skew", note, replica, "bugs", "7.2.5"},

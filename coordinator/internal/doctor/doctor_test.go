@@ -60,6 +60,7 @@ func TestSettings(t *testing.T) {
 			{true, []string{"replica-read-only", "no"}, "writable-replica", warning, "accepts writes"},
 			{false, []string{"replica-serve-stale-data", "yes"}, "serves-stale-data", note, "old data"},
 			{true, []string{"repl-disable-tcp-nodelay", "yes"}, "tcp-nodelay-off", note, "lag"},
+			{false, []string{"repl-diskless-sync", "no"}, "sync-delay-short", note, "repl-diskless-sync no, once it is promoted"},
 		},
 		"grave": {
 			{true, []string{"save", "", "repl-diskless-sync-delay", "0"}, "no-persistence", critical, "repl-diskless-sync-delay 0"},
@@ -88,6 +89,20 @@ func TestSettings(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestSyncDelay(t *testing.T) {
+	t.Parallel()
+	p := admit(t)
+	set(p.master, "repl-diskless-sync-delay", "1")
+	p.cure("sync-delay-short", warning, p.master.Addr, "repl-diskless-sync-delay 1, when the master restarts")
+	if !lab.RedisAtLeast(7, 0) {
+		return
+	}
+	// The group has one replica, so only a limit of 1 can be reached.
+	set(p.replica, "repl-diskless-sync-max-replicas", "2")
+	set(p.master, "repl-diskless-sync-max-replicas", "1")
+	p.cure("sync-delay-short", warning, p.master.Addr, "repl-diskless-sync-max-replicas 1")
 }
 
 func TestLimitsThatTheLoadOverruns(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 const password = "hunter2"
 
 // sound is a configuration on which the doctor has nothing to say.
-var sound = lab.Config("save 3600 1", "repl-diskless-sync-delay 0", "replica-serve-stale-data no")
+var sound = lab.Config("save 3600 1", "repl-diskless-sync yes", "repl-diskless-sync-delay 2", "replica-serve-stale-data no")
 
 // patient is a real master and replica, with the picture that a node would have of them.
 type patient struct {

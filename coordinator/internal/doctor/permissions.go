@@ -91,7 +91,7 @@ func askPermissions(ctx context.Context, client *redis.Client, addr string, acce
 
 func askEach(ask func(command) (refusal, error)) (map[string]refusal, error) {
 	refused := map[string]refusal{}
-	for _, c := range append([]command{slaveOf}, commands...) {
+	for _, c := range slices.Concat([]command{slaveOf}, commands, stampCommands) {
 		answer, err := ask(c)
 		if err != nil {
 			return nil, err
@@ -144,7 +144,7 @@ func checkPermissions(e *exam) {
 
 func (e *exam) reportRefusals(s *server, user string) {
 	if s.refused == nil {
-		e.skip(s.Addr, "only commands that have already failed are known (%s); allow user %s +acl|dryrun or +multi", e.explain(s.refusedErr), user)
+		e.skipPermissions(s, user)
 	}
 	explained := map[string]bool{}
 	lacking := map[refusal][]command{}
@@ -181,6 +181,10 @@ func (e *exam) reportRefusals(s *server, user string) {
 		}
 		e.find(c.severity, s.Addr, fix, "%s failed when Regent last needed it, so %s: %s", c.task, c.without, redisinfo.Redact(answer, e.access))
 	}
+}
+
+func (e *exam) skipPermissions(s *server, user string) {
+	e.skip(s.Addr, "only commands that have already failed are known (%s); allow user %s +acl|dryrun or +multi", e.explain(s.refusedErr), user)
 }
 
 // summarise returns the worst severity among the commands, and what the lack of each does.

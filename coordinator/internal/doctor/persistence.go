@@ -8,12 +8,36 @@ import (
 	"regent/coordinator/internal/redisinfo"
 )
 
+// leastSyncDelay is the repl-diskless-sync-delay, in seconds, within which Regent can park a replica that
+// has asked a restarted master for its data.
+const leastSyncDelay = 2
+
+func (s *server) persists() bool { return s.config["save"] != "" || s.config["appendonly"] == "yes" }
+
+// hastySync names the settings with which s would start a full resync sooner than leastSyncDelay, and
+// returns the names and values that mend them. It returns nothing if there are none.
+func (f *facts) hastySync(s *server) (evidence string, pairs []string) {
+	var faults []string
+	fault := func(holds bool, name, better string) {
+		if holds {
+			faults, pairs = append(faults, name+" "+s.config[name]), append(pairs, name, better)
+		}
+	}
+	fault(s.config["repl-diskless-sync"] != "yes", "repl-diskless-sync", "yes")
+	fault(s.config.Int("repl-diskless-sync-delay") < leastSyncDelay, "repl-diskless-sync-delay", "5")
+	// Redis cuts the delay short once that many replicas wait.
+	enough := s.config.Int("repl-diskless-sync-max-replicas")
+	fault(enough > 0 && (!f.watched || enough < int64(len(f.servers))), "repl-diskless-sync-max-replicas", "0")
+	return strings.Join(faults, " and "), pairs
+}
+
 func checkPersistence(e *exam, s *server) {
-	if s.config["save"] != "" || s.config["appendonly"] == "yes" {
+	if s.persists() {
 		return
 	}
 	const evidence = `save is "" and appendonly is no`
 	fix := e.set(s, "appendonly", "yes")
+	haste, slower := e.hastySync(s)
 	switch {
 	case s.isReplica():
 		if s.Info["slave_priority"] != "0" {
@@ -21,14 +45,29 @@ func checkPersistence(e *exam, s *server) {
 		}
 	case !e.replicates(s):
 		e.find(api.SeverityWarning, s.Addr, fix, "%s, so a restart loses all the data", evidence)
-	case s.config["repl-diskless-sync"] == "yes" && s.config.Int("repl-diskless-sync-delay") > 0:
+	case haste == "":
 		e.find(api.SeverityWarning, s.Addr, fix,
 			"%s, so the master would restart empty, and unless a failover comes first its replicas would copy that after about %s s",
 			evidence, s.config["repl-diskless-sync-delay"])
 	default:
-		e.find(api.SeverityCritical, s.Addr, e.set(s, "appendonly", "yes", "repl-diskless-sync", "yes", "repl-diskless-sync-delay", "5"),
-			"%s, so the master would restart empty; with repl-diskless-sync %s and repl-diskless-sync-delay %s its replicas would copy that within a second, which a failover may not beat",
-			evidence, s.config["repl-diskless-sync"], s.config["repl-diskless-sync-delay"])
+		e.find(api.SeverityCritical, s.Addr, e.set(s, append([]string{"appendonly", "yes"}, slower...)...),
+			"%s, so the master would restart empty; with %s its replicas would copy that in under %d s, which a failover may not beat",
+			evidence, haste, leastSyncDelay)
+	}
+}
+
+func checkSyncDelay(e *exam, s *server) {
+	const effect = "a replica could copy it before Regent can step in, and lose the writes that only the replica had; " +
+		"Regent needs a repl-diskless-sync-delay of at least %d that nothing cuts short"
+	switch haste, slower := e.hastySync(s); {
+	case haste == "":
+	case s.isReplica():
+		if s.Info["slave_priority"] != "0" {
+			e.find(api.SeverityNote, s.Addr, e.set(s, slower...), "with %s, once it is promoted and then restarts, "+effect, haste, leastSyncDelay)
+		}
+	case s.persists():
+		// Otherwise no-persistence has said so.
+		e.find(api.SeverityWarning, s.Addr, e.set(s, slower...), "with %s, when the master restarts "+effect, haste, leastSyncDelay)
 	}
 }
 
