@@ -26,7 +26,7 @@ func (n *Node) serveCall(ctx context.Context, method string, body []byte) ([]byt
 	if !await(ctx, time.Second, func() bool { t = n.term.Load(); return t != nil }) {
 		return nil, api.Errorf(api.CodeUnavailable, "the leader is changing, and nothing was done; try again")
 	}
-	var a answer
+	a := answer{KnowsBounds: true}
 	var err error
 	switch k := n.keeper(c.Group); {
 	case method == "add" && c.Spec != nil:

@@ -33,6 +33,8 @@ type answer struct {
 	Created   bool          `json:"created,omitempty"`
 	Failover  *api.Failover `json:"failover,omitempty"`
 	Unreached []string      `json:"unreached,omitempty"`
+	// KnowsBounds is set by a leader whose release has max-loss, max-loss-bytes and stamp.
+	KnowsBounds bool `json:"knows_bounds,omitempty"`
 }
 
 func (o operations) forward(ctx context.Context, method string, c call) (a answer, err error) {
@@ -51,8 +53,24 @@ func (o operations) change(ctx context.Context, method string, c call) error {
 	return err
 }
 
+// leaderTakes refuses a patch of which an older leader would silently drop a part. It asks with a call that
+// every release knows and that changes nothing.
+func (o operations) leaderTakes(ctx context.Context, p api.SettingsPatch) error {
+	if p.MaxLoss == nil && p.MaxLossBytes == nil && p.Stamp == nil {
+		return nil
+	}
+	a, err := o.forward(ctx, "sight", call{})
+	if err == nil && !a.KnowsBounds {
+		return api.Errorf(api.CodeRefused, "the leader runs an older release, which lacks max-loss, max-loss-bytes and stamp, so nothing was changed; finish upgrading the nodes")
+	}
+	return err
+}
+
 func (o operations) AddGroup(ctx context.Context, name string, spec api.GroupSpec) (bool, error) {
 	if err := spec.Validate(name); err != nil {
+		return false, err
+	}
+	if err := o.leaderTakes(ctx, spec.SettingsPatch); err != nil {
 		return false, err
 	}
 	a, err := o.forward(ctx, "add", call{Group: name, Spec: &spec})
@@ -64,6 +82,9 @@ func (o operations) AddGroup(ctx context.Context, name string, spec api.GroupSpe
 
 func (o operations) SetGroup(ctx context.Context, name string, patch api.SettingsPatch) error {
 	if err := patch.Validate(); err != nil {
+		return err
+	}
+	if err := o.leaderTakes(ctx, patch); err != nil {
 		return err
 	}
 	return o.change(ctx, "set", call{Group: name, Patch: &patch})
