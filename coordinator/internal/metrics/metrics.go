@@ -71,6 +71,7 @@ var (
 	promotableCount  = describe("group_promotable_replicas", "The replicas that a failover could choose now.", "group")
 	instanceUp       = describe("instance_up", "Whether this node gets answers from a server.", "group", "addr")
 	instanceOffset   = describe("instance_offset_bytes", "A server's replication offset.", "group", "addr")
+	instanceInSync   = describe("instance_in_sync", "Whether a server is in the in-sync set.", "group", "addr")
 	replicaLinkUp    = describe("replica_link_up", "Whether a replica reports its link as up.", "group", "addr")
 	replicaReadable  = describe("replica_readable", "Whether a replica is fit to read from.", "group", "addr")
 	replicaLagBytes  = describe("replica_lag_bytes", "The master's offset less the replica's.", "group", "addr")
@@ -164,6 +165,7 @@ func collectInstances(out sink, g *api.Group) {
 	for _, i := range g.Instances {
 		out.flag(instanceUp, i.State != "down" && i.State != "unreachable" && i.State != "unknown", g.Name, i.Addr)
 		out.gauge(instanceOffset, float64(i.Offset), g.Name, i.Addr)
+		out.flag(instanceInSync, i.InSync, g.Name, i.Addr)
 		if i.Addr != g.Master {
 			out.flag(replicaLinkUp, i.LinkUp, g.Name, i.Addr)
 			out.flag(replicaReadable, i.Readable, g.Name, i.Addr)

@@ -38,7 +38,7 @@ func TestState(t *testing.T) {
 	board.SetGroup(&view.Entry{Group: &api.Group{
 		Name: `a"}\`, Master: "a:1", State: api.StateDegraded, Diagnoses: []api.Diagnosis{twice, twice},
 		Instances: []api.Instance{
-			{Addr: "a:1", State: "ok"},
+			{Addr: "a:1", State: "ok", InSync: true},
 			{Addr: "b:1", State: "down"},
 			{Addr: "c\xff\n:1", State: "ok", Readable: true, LagMS: 1500},
 		},
@@ -49,6 +49,7 @@ func TestState(t *testing.T) {
 		`regent_group_state{`+group+`,state="degraded"} 1`, `regent_group_state{`+group+`,state="healthy"} 0`,
 		`regent_group_diagnosis{addr="b:1",diagnosis="replica-down",`+group+`,severity="warning"} 1`,
 		`regent_group_replicas{`+group+`} 2`, `regent_group_readable_replicas{`+group+`} 1`,
+		`regent_instance_in_sync{addr="a:1",`+group+`} 1`, `regent_instance_in_sync{addr="b:1",`+group+`} 0`,
 		`regent_instance_up{addr="b:1",`+group+`} 0`, `!regent_replica_lag_bytes{addr="a:1"`,
 		"regent_replica_lag_seconds{addr=\"c\ufffd\\n:1\","+group+"} 1.5")
 

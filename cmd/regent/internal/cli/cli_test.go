@@ -161,6 +161,8 @@ func TestRequests(t *testing.T) {
 		"group set g --no-password":                         `PATCH /v1/groups/g {"password":"","password_file":""}`,
 		"REGENT_REDIS_PASSWORD=x group set g --min-acks 0":  `PATCH /v1/groups/g {"min_acks":0}`,
 		"group set g --fast-failover=false":                 `PATCH /v1/groups/g {"fast_failover":false}`,
+		"group set g --max-loss OFF --max-loss-bytes 0":     `PATCH /v1/groups/g {"max_loss":"off","max_loss_bytes":0}`,
+		"group set g --max-loss-bytes off --stamp=false":    `PATCH /v1/groups/g {"max_loss_bytes":"off","stamp":false}`,
 		"instance drain g h:1":                              `POST /v1/groups/g/instances/h:1/drain`,
 		"replicas g --max-lag 1s --fallback-master":         `GET /v1/groups/g/replicas?fallback=master&max-lag=1s`,
 		"failover g --dry-run --force --to h:1":             `POST /v1/groups/g/failover {"to":"h:1","dry_run":true,"force":true}`,
@@ -173,6 +175,24 @@ func TestRequests(t *testing.T) {
 		node.wantFirst(t, want)
 	}
 	run(t, "", "group set g --password-stdin", exitFailed, "must hold the password")
+}
+
+func TestInSyncSetIsShown(t *testing.T) {
+	node := script(t, `{"leader": "n1", "groups": [{"name": "g", "instances": [
+		{"addr": "h:1", "in_sync": true}, {"addr": "h:2", "in_sync": false, "out_of_sync": "it has not been seen caught up"}]}]}`)
+	run(t, "", node.env+" status", exitDone, "1 of 2 in sync.*h:2[^\n]*out of sync: it has not been seen caught up")
+	run(t, "", node.env+" status --json", exitDone, `"in_sync": true.*"in_sync": false,\s+"out_of_sync": "it has not`)
+}
+
+func TestNothingIsMadeUpForAnOlderNode(t *testing.T) {
+	const group = `"name": "g", "settings": {"max_lag": "5s"}, "instances": [{"addr": "h:1"}, {"addr": "h:2", "cannot": {"fence": "no"}}]`
+	node := script(t, `{"leader": "n1", `+group+`, "groups": [{`+group+`}]}`)
+	for line, want := range map[string]string{"status": "h:2", "status --json": "h:2", "group show g": "max-lag +5s", "group show g --json": "h:2"} {
+		out := run(t, "", node.env+" "+line, exitDone, want)
+		if regexp.MustCompile(`(in|of).sync|max.loss|stamp`).MatchString(out) || strings.HasSuffix(line, "json") && !json.Valid([]byte(out)) {
+			t.Errorf("%s shows:\n%s", line, out)
+		}
+	}
 }
 
 func TestProblemsSetTheStatus(t *testing.T) {

@@ -257,6 +257,33 @@ groups:
 	})
 }
 
+func TestLossBounds(t *testing.T) {
+	file := func(settings string) string {
+		return write(t, "regent.yaml", "groups:\n  g: {addr: h:1, "+settings+"}")
+	}
+	for settings, want := range map[string]api.SettingsPatch{
+		"max-loss: off, max-loss-bytes: Off, stamp: off": {
+			MaxLoss: new(api.DurationLimit(api.NoLimit)), MaxLossBytes: new(api.SizeLimit(api.NoLimit)), Stamp: new(false),
+		},
+		"max-loss: 1m, max-loss-bytes: 2mb, stamp: true": {
+			MaxLoss: new(api.DurationLimit(time.Minute)), MaxLossBytes: new(api.SizeLimit(2 << 20)), Stamp: new(true),
+		},
+		"max-loss-bytes: 0": {MaxLossBytes: new(api.SizeLimit(0))},
+	} {
+		wantSame(t, mustLoad(t, "--config", file(settings)).Groups["g"].SettingsPatch, want)
+	}
+	for settings, want := range map[string]string{
+		"max-loss: 0":           `max-loss is 0s; give a value from 100ms to 24h, or off`,
+		"max-loss: 10":          `max-loss: "10" is not a duration; .* or off`,
+		"max-loss: false":       `max-loss: "false" is not a duration; .* or off`,
+		"max-loss-bytes: -1":    `max-loss-bytes: "-1" is not a size; .* or off`,
+		"max-loss-bytes: false": `max-loss-bytes: "false" is not a size; .* or off`,
+	} {
+		_, err := load("--config", file(settings))
+		wantError(t, err, `regent\.yaml:2: `+want)
+	}
+}
+
 func TestSizeLimit(t *testing.T) {
 	budget := 8
 	if _, err := readText("f", strings.NewReader("12345678"), &budget); err != nil || budget != 0 {

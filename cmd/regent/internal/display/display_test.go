@@ -26,7 +26,7 @@ func want(t *testing.T, got, expected string) {
 
 func TestOutsideTextStaysText(t *testing.T) {
 	const x = "\x1b[2J\r\a\u009b\u202e\x7f\xff"
-	in := api.Instance{Addr: x, Role: x, State: x, Detail: x, Unreadable: x}
+	in := api.Instance{Addr: x, Role: x, State: x, Detail: x, Unreadable: x, OutOfSync: x}
 	f := api.Failover{Group: x, Kind: x, Cause: x, Reason: x, From: x, To: x, Epoch: 1, Outcome: x, Phase: x, Detail: x, Loss: x,
 		Candidates: []api.Candidate{{Addr: x, Reason: x}}, Steps: []api.Step{{Name: x, Detail: x}}}
 	g := api.Group{Name: x, Master: x, State: x, Instances: []api.Instance{in, in}, Failover: &f, Verdicts: []api.Verdict{{Node: x}},

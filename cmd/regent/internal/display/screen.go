@@ -196,6 +196,19 @@ func (s *Screen) JSON(value any) { s.encode(value, "  ") }
 // JSONLine writes a value on one line.
 func (s *Screen) JSONLine(value any) { s.encode(value, "") }
 
+var notInSync = regexp.MustCompile(`,\s*"in_sync": ?false(,\s*"out_of_sync")?`)
+
+// withoutUnknownSync drops each in_sync that is false for no reason. An older node sent none, and a script
+// must not be told that its members are outside the set.
+func withoutUnknownSync(encoded string) string {
+	return notInSync.ReplaceAllStringFunc(encoded, func(field string) string {
+		if strings.HasSuffix(field, "false") {
+			return ""
+		}
+		return field
+	})
+}
+
 // encode also escapes the control characters beyond ASCII, which encoding/json lets through.
 func (s *Screen) encode(value any, indent string) {
 	var encoded bytes.Buffer
@@ -207,7 +220,7 @@ func (s *Screen) encode(value any, indent string) {
 		return
 	}
 	var out strings.Builder
-	for _, r := range encoded.String() {
+	for _, r := range withoutUnknownSync(encoded.String()) {
 		if r == '\n' || unicode.IsGraphic(r) {
 			out.WriteRune(r)
 			continue

@@ -77,6 +77,9 @@ func (s *Screen) groupState(g api.Group) Text {
 // Group writes a group as a replication tree, and then what is wrong with it.
 func (s *Screen) Group(g api.Group) {
 	facts := fmt.Sprintf("epoch %d", g.Epoch)
+	if members, known := inSync(g); known {
+		facts += fmt.Sprintf(", %d of %d in sync", members, len(g.Instances))
+	}
 	if g.Settings.MinAcks > 0 {
 		facts += fmt.Sprintf(", min-acks %d", g.Settings.MinAcks)
 	}
@@ -93,6 +96,17 @@ func (s *Screen) Group(g api.Group) {
 	if f := g.Failover; f != nil {
 		s.Hang("  ", Textf("%s, in phase %s since %s: %s", s.Paint(Warn, f.Kind+" under way"), f.Phase, f.Started.Local().Format(time.TimeOnly), cmp.Or(f.Detail, f.Reason)))
 	}
+}
+
+// inSync counts the in-sync set. It is not known to a node whose release keeps none.
+func inSync(g api.Group) (members int, known bool) {
+	for _, in := range g.Instances {
+		if in.InSync {
+			members++
+		}
+		known = known || in.InSync || in.OutOfSync != ""
+	}
+	return members, known
 }
 
 // Diagnoses writes what is wrong with a group, if anything.
@@ -148,6 +162,9 @@ func (s *Screen) instance(branch Text, in api.Instance) []Text {
 	}
 	if in.Detail != "" {
 		remarks = append(remarks, in.Detail)
+	}
+	if in.OutOfSync != "" {
+		remarks = append(remarks, "out of sync: "+in.OutOfSync)
 	}
 	lagText := Text("")
 	if in.Role != "master" && in.LinkUp && in.State == "ok" {
@@ -212,6 +229,19 @@ func (s *Screen) Settings(g api.Group) {
 	if set.MaxLagBytes > 0 {
 		lagBytes = Size(set.MaxLagBytes)
 	}
+	// An older node lacks these, and their rows are left out.
+	var loss, lossBytes, stamp string
+	if set.MaxLoss != nil {
+		loss = set.MaxLoss.String()
+	}
+	if limit := set.MaxLossBytes; limit != nil && *limit == api.NoLimit {
+		lossBytes = limit.String()
+	} else if limit != nil {
+		lossBytes = Size(int64(*limit))
+	}
+	if set.Stamp != nil {
+		stamp = fmt.Sprint(*set.Stamp)
+	}
 	var rows [][]Text
 	for _, row := range []struct {
 		key   string
@@ -219,7 +249,8 @@ func (s *Screen) Settings(g api.Group) {
 	}{
 		{"down-after", set.DownAfter}, {"quorum", quorum}, {"failover-timeout", set.FailoverTimeout},
 		{"parallel-syncs", set.ParallelSyncs}, {"fast-failover", set.FastFailover}, {"min-acks", set.MinAcks},
-		{"max-lag", set.MaxLag}, {"max-lag-bytes", lagBytes}, {"user", set.User},
+		{"max-lag", set.MaxLag}, {"max-lag-bytes", lagBytes},
+		{"max-loss", loss}, {"max-loss-bytes", lossBytes}, {"stamp", stamp}, {"user", set.User},
 		{"password", map[bool]string{true: "(set)"}[set.HasPassword && set.PasswordFile == ""]}, {"password-file", set.PasswordFile},
 		{"tls", set.TLS}, {"tls-ca-file", set.TLSCAFile}, {"tls-cert-file", set.TLSCertFile}, {"tls-key-file", set.TLSKeyFile},
 		{"tls-server-name", set.TLSServerName}, {"renamed commands", strings.Join(set.RenamedCommands, ", ")},

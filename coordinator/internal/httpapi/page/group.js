@@ -3,7 +3,7 @@
 import { audit, pause, situationOf, switchOver, switchVerb } from './actions.js';
 import { lagCard } from './chart.js';
 import { badge, card, h, muted } from './dom.js';
-import { clock, plural, tones } from './format.js';
+import { bytes, clock, plural, tones } from './format.js';
 import { state } from './store.js';
 import { historyCard } from './timeline.js';
 import { tree } from './tree.js';
@@ -91,6 +91,7 @@ function eventsCard(g) {
 
 function settingsCard(g) {
   const settings = { ...g.settings, quorum: g.quorum, max_lag_bytes: g.settings.max_lag_bytes || 'off' };
+  const text = (name, value) => (name.endsWith('_bytes') && value !== 'off' ? bytes(value) : String(value));
   return card('settings', 'Settings', null, h('dl', null, Object.entries(settings).map(([name, value]) => h('div', null,
-    h('dt', null, name.replaceAll('_', '-')), h('dd', null, String(value))))));
+    h('dt', null, name.replaceAll('_', '-')), h('dd', null, text(name, value))))));
 }

@@ -32,6 +32,7 @@ function server(g, i) {
     h('div', { class: 'line' },
       h('span', { class: 'role' }, isMaster ? 'master' : 'replica'), h('code', null, i.addr),
       badge(i.state === 'ok' && !isMaster && i.unreadable ? i.unreadable : i.state, tone)),
-    h('small', null, [...facts, i.version && `v${i.version}`].filter(Boolean).join(' · ')),
-    i.detail && h('small', { class: tone }, i.detail));
+    h('small', null, [...facts, i.in_sync && 'in sync', i.version && `v${i.version}`].filter(Boolean).join(' · ')),
+    i.detail && h('small', { class: tone }, i.detail),
+    i.out_of_sync && h('small', { class: 'warn' }, `out of sync: ${i.out_of_sync}`));
 }
