@@ -9,9 +9,9 @@ import (
 	"regent/failover"
 )
 
-// errLoading is a server that began to load after it was sampled. That is no refusal: the visit goes on
-// as a probe, whose sample shows it.
-var errLoading = errors.New("loading")
+// errUnready is a server that is no longer as it was sampled: it is loading, or is not the master that a
+// stamp was meant for. That is no refusal: the visit goes on as a probe, whose sample shows it.
+var errUnready = errors.New("not in a state to take the commands")
 
 // note records how a command went for a task, keeping the task's first refusal. It returns err only if
 // the server did not answer, or cannot do anything at present.
@@ -54,6 +54,9 @@ func (l *Link) command(ctx context.Context, c failover.Commands, fence *Fence, r
 	send(c.DropClients, failover.TaskDropClients, "client", "kill", "type", "pubsub")
 	send(c.Unpause, failover.TaskPause, "client", "unpause")
 	send(c.Save, failover.TaskSave, "config", "rewrite")
+	if c.Stamp != (failover.Stamp{}) && err == nil {
+		err = l.writeStamp(ctx, c.Stamp, refusals)
+	}
 	if c.Recheck != "" && err == nil {
 		err = l.recheck(ctx, c.Recheck, fence, refusals)
 	}
@@ -100,7 +103,7 @@ func (l *Link) changeRole(ctx context.Context, c failover.Commands, refusals map
 		l.legacy = !l.legacy
 	}
 	if strings.HasPrefix(refusal(err, l.Access), "LOADING") {
-		return errLoading
+		return errUnready
 	}
 	return l.note(err, failover.TaskReplicate, refusals)
 }

@@ -42,7 +42,7 @@ func (f *Fence) prefix() string { return "regent-" + f.Cluster + "-" }
 // counts as fenced, with a refusal, since giving up on it would be worse.
 func (l *Link) raiseFence(ctx context.Context, f *Fence, refusals map[failover.Task]string) error {
 	hash := fnv.New32a()
-	_, _ = hash.Write([]byte(l.Addr))
+	_, _ = hash.Write([]byte(l.Addr + " " + l.Lane))
 	own := clientName{f.Term, uint64(hash.Sum32()), f.serial.Add(1)}
 	name := f.prefix() + fmt.Sprintf(nameFormat, own.term, own.link, own.serial)
 	if err := l.try(ctx, failover.TaskFence, refusals, "client", "setname", name); err != nil {

@@ -9,6 +9,10 @@ import (
 	"regent/failover"
 )
 
+// sinceEpoch is less than the seconds since 1970. For a link that was never up, early releases of 6.2
+// report those, and later ones -1.
+const sinceEpoch = 1e9
+
 func number(text string) int64 {
 	n, _ := strconv.ParseInt(text, 10, 64)
 	return n
@@ -29,7 +33,7 @@ func subfield(list, name string) string {
 // map, and it copies the strings that it keeps so as not to pin the reply.
 func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 	s.Replicas, s.Following, s.LinkUp, s.Syncing, s.LinkDown, s.PrevID = nil, "", false, false, 0, ""
-	s.Starved = false
+	s.Starved, s.WasLinked = false, false
 	var host, port string
 	var hasBacklog bool
 	replicaOffset := int64(-1)
@@ -59,6 +63,8 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 			s.SaveFailing = s.SaveFailing || value != "ok"
 		case "sync_full":
 			s.FullSyncs = number(value)
+		case "sync_partial_ok":
+			s.PartialSyncs = number(value)
 		case "min_slaves_good_slaves":
 			s.Starved = value == "0"
 		case "role":
@@ -72,7 +78,9 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 		case "master_sync_in_progress":
 			s.Syncing = value == "1"
 		case "master_link_down_since_seconds":
-			s.LinkDown = time.Duration(max(number(value), 0)) * time.Second
+			if seconds := number(value); seconds >= 0 && seconds < sinceEpoch {
+				s.LinkDown, s.WasLinked = time.Duration(seconds)*time.Second, true
+			}
 		case "slave_repl_offset":
 			replicaOffset = number(value)
 		case "slave_priority":
@@ -103,6 +111,7 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 	if !hasBacklog {
 		s.BacklogStart = 0
 	}
+	s.WasLinked = s.WasLinked || s.LinkUp
 	if !s.Master {
 		s.Following = net.JoinHostPort(host, port)
 	}
@@ -123,6 +132,7 @@ func parseNumbered(s *failover.Sample, name, value string) {
 				Addr:   net.JoinHostPort(subfield(value, "ip"), port),
 				Online: subfield(value, "state") == "online",
 				AckAge: time.Duration(number(subfield(value, "lag"))) * time.Second,
+				Offset: number(subfield(value, "offset")),
 			})
 		}
 	}

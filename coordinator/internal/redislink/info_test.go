@@ -67,13 +67,14 @@ func TestParseInfo(t *testing.T) {
 	for lines, holds := range map[string]func(*failover.Sample) bool{
 		"role:master slave0:ip=::1,port=7000,state=online,offset=5,lag=3 slave1:ip=127.0.0.2,port=0,state=online " +
 			"slave2:ip=::1,port=7000,state=send_bulk,type=rdb-channel slave_expires_tracked_keys:0": func(s *failover.Sample) bool {
-			return slices.Equal(s.Replicas, []failover.Follower{{Addr: "[::1]:7000", Online: true, AckAge: 3 * time.Second}})
+			return slices.Equal(s.Replicas, []failover.Follower{{Addr: "[::1]:7000", Online: true, AckAge: 3 * time.Second, Offset: 5}})
 		},
 		"redis_version:7.2.4 valkey_version:8.1.0 server_mode:standalone": func(s *failover.Sample) bool { return s.Version == "8.1.0" },
 		"loading:0 async_loading:1":                                       func(s *failover.Sample) bool { return s.Loading },
 		"rdb_last_bgsave_status:err aof_last_write_status:ok":             func(s *failover.Sample) bool { return s.SaveFailing },
 		"repl_backlog_active:0 repl_backlog_first_byte_offset:40":         func(s *failover.Sample) bool { return s.BacklogStart == 0 },
 		replica + "master_link_down_since_seconds:-1":                     func(s *failover.Sample) bool { return s.Following == "[::1]:6379" && s.LinkDown == 0 },
+		replica + "master_link_down_since_seconds:1700000000":             func(s *failover.Sample) bool { return !s.WasLinked && s.LinkDown == 0 },
 		replica + "slave_repl_offset:1":                                   func(s *failover.Sample) bool { return s.Flushed },
 		replica + "slave_repl_offset:900":                                 func(s *failover.Sample) bool { return !s.Flushed },
 		replica + "slave_repl_offset:1 db3:keys=2,expires=0":              func(s *failover.Sample) bool { return !s.Flushed && s.Keys == 2 },

@@ -3,7 +3,6 @@ package redislink
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
 	"time"
 
@@ -11,18 +10,16 @@ import (
 	"regent/raftstore"
 )
 
-const (
-	// thoroughEvery is the longest that the sections of INFO other than replication go unread.
-	thoroughEvery = 5 * time.Second
-	// dials is how often a visit dials a server that keeps closing the connection. A dying process may
-	// accept one more connection before it refuses the next.
-	dials = 3
-)
+// dials is how often a visit dials a server that keeps closing the connection. A dying process may
+// accept one more connection before it refuses the next.
+const dials = 3
 
 // Link is a node's connection to one instance. Probes and commands share it, so a sample is never
 // older than a command that was sent before it. It is not safe for concurrent use.
 type Link struct {
-	Addr   string
+	Addr string
+	// Lane tells apart a node's links to one address, which would otherwise fence each other out.
+	Lane   string
 	Access raftstore.Access
 	// Timeout limits each exchange.
 	Timeout time.Duration
@@ -30,10 +27,7 @@ type Link struct {
 	Sent, Heard func()
 
 	conn *conn
-	// last is the connection's latest sample, and thoroughAt the time of its latest complete one. The
-	// process behind a connection cannot change, so the run id carries over.
-	last       *failover.Sample
-	thoroughAt time.Time
+	memory
 	// fenced is the fence that the connection is behind.
 	fenced *Fence
 	// legacy means that the server takes SLAVEOF but not REPLICAOF.
@@ -45,7 +39,7 @@ func (l *Link) Close() {
 	if l.conn != nil {
 		l.conn.close()
 	}
-	l.conn, l.last, l.fenced = nil, nil, nil
+	l.conn, l.memory, l.fenced = nil, memory{}, nil
 }
 
 // Visit carries out a job. fence is nil unless this node leads. ctx must be the same for every visit,
@@ -99,8 +93,9 @@ func (l *Link) visit(ctx context.Context, job failover.Job, fence *Fence, reply 
 	reply.Fenced = fence != nil && l.fenced == fence
 	if commanding && reply.Fenced && job.RunID == l.last.RunID {
 		if reply.Fenced = l.outside(fence.Confirm) == nil; reply.Fenced {
+			l.restless = true
 			err := l.command(ctx, job.Commands, fence, reply.Refusals)
-			if reply.Done = err == nil; !reply.Done && !errors.Is(err, errLoading) {
+			if reply.Done = err == nil; !reply.Done && !errors.Is(err, errUnready) {
 				return err
 			}
 		}
@@ -144,65 +139,6 @@ func (l *Link) ping(ctx context.Context, reply *failover.Reply) error {
 	case kind == "LOADING" || kind == "MASTERDOWN" || unavailable(said):
 	default:
 		return err
-	}
-	return nil
-}
-
-// sample reads INFO. Unless the server may have synced or loaded, the replication section alone is enough,
-// at a tenth of the cost.
-func (l *Link) sample(ctx context.Context, job failover.Job) error {
-	if old := l.last; !job.Thorough && old != nil && !old.Loading && time.Since(l.thoroughAt) < thoroughEvery {
-		text, ok, err := l.routine(replicationCommand)
-		if !ok && err == nil {
-			text, err = l.conn.Info(ctx, "replication").Result()
-		}
-		if err != nil {
-			return err
-		}
-		// Read over no keys, a replica shows as flushed whenever its keys would decide that.
-		base := *old
-		base.Keys = 0
-		if s, err := parseInfo(text, base); err == nil && steady(old, s) {
-			s.Keys = old.Keys
-			l.last = s
-			return nil
-		}
-	}
-	text, err := l.conn.Info(ctx).Result()
-	if err != nil {
-		return err
-	}
-	// A master does not report its replica-priority, so it keeps the one last seen, or the default.
-	base := failover.Sample{Remote: l.conn.socket.RemoteAddr().String(), Priority: 100}
-	if l.last != nil {
-		base.Priority = l.last.Priority
-	}
-	s, err := parseInfo(text, base)
-	if err != nil {
-		return err
-	}
-	if job.ReadGuard {
-		if err := l.readGuard(ctx, s); err != nil {
-			return err
-		}
-	}
-	l.last, l.thoroughAt = s, time.Now()
-	return nil
-}
-
-func steady(old, s *failover.Sample) bool {
-	sameState := func(a, b failover.Follower) bool { return a.Addr == b.Addr && a.Online == b.Online }
-	sameHistory := s.ReplID == old.ReplID || s.PrevID == old.ReplID
-	return sameHistory && !s.Syncing && !old.Syncing && !s.Flushed && slices.EqualFunc(old.Replicas, s.Replicas, sameState)
-}
-
-func (l *Link) readGuard(ctx context.Context, s *failover.Sample) error {
-	values, err := l.conn.ConfigGet(ctx, "min-replicas-*").Result()
-	if err != nil && refusal(err, l.Access) == "" {
-		return err
-	}
-	if count, ok := values["min-replicas-to-write"]; ok {
-		s.GuardRead, s.Guard, s.GuardLag = true, int(number(count)), int(number(values["min-replicas-max-lag"]))
 	}
 	return nil
 }

@@ -1,0 +1,195 @@
+package redislink
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"regent/failover"
+)
+
+const (
+	// thoroughEvery is the longest that the sections of INFO other than replication go unread.
+	thoroughEvery = 5 * time.Second
+	// pingSize is what a master's periodic PING adds to the offset. Every write adds more.
+	pingSize = 14
+)
+
+// memory is what a connection knows from its earlier samples. The process behind a connection cannot
+// change, so the run id carries over.
+type memory struct {
+	// last is the latest sample, and thoroughAt the time of the latest complete one.
+	last       *failover.Sample
+	thoroughAt time.Time
+	// restless means that the data has probably changed since, or could have without moving the offset.
+	restless bool
+	stamps   stampReader
+}
+
+// depth is how much one round trip reads. The least is the replication section, at a tenth of the cost
+// of a whole INFO.
+type depth struct {
+	// whole is all of INFO.
+	whole bool
+	// data is the keys, the writes and the resyncs, and with stamp the stamp too.
+	data, stamp bool
+}
+
+// reading is the result of one round trip. What it did not read is as in the last sample.
+type reading struct {
+	*failover.Sample
+	// untracked means that the server takes writes which do not move its offset.
+	untracked bool
+}
+
+// sample reads as little as it can, and reads again, deeper, if that shows a change. So all that a
+// sample says of the data comes from one round trip.
+func (l *Link) sample(ctx context.Context, job failover.Job) error {
+	old := l.last
+	afresh := job.Thorough || old == nil || old.Loading
+	d := depth{whole: afresh || time.Since(l.thoroughAt) >= thoroughEvery, stamp: job.ReadStamp && l.stamps.worthAsking()}
+	d.data = afresh || l.restless || d.stamp != l.stamps.current
+	for {
+		r, err := l.read(ctx, d)
+		if err != nil {
+			return err
+		}
+		changed := old != nil && dataChanged(old, r.Sample)
+		switch {
+		case !d.whole && !steady(old, r.Sample):
+			d.whole, d.data = true, true
+			continue
+		case !d.data && (changed || r.untracked):
+			d.data = true
+			continue
+		}
+		if d.whole {
+			if job.ReadGuard {
+				if err := l.readGuard(ctx, r.Sample); err != nil {
+					return err
+				}
+			}
+			l.thoroughAt = time.Now()
+		}
+		l.last, l.restless, l.stamps.current = r.Sample, changed || r.untracked, d.stamp
+		return nil
+	}
+}
+
+// steady reports whether s shows no sign of a sync or a load, which only the whole of INFO describes.
+func steady(old, s *failover.Sample) bool {
+	sameState := func(a, b failover.Follower) bool { return a.Addr == b.Addr && a.Online == b.Online }
+	sameHistory := s.ReplID == old.ReplID || s.PrevID == old.ReplID
+	emptied := s.Keys == 0 && old.Keys > 0
+	return sameHistory && !s.Syncing && !old.Syncing && !s.Flushed && !s.Loading && !emptied &&
+		slices.EqualFunc(old.Replicas, s.Replicas, sameState)
+}
+
+// dataChanged reports whether the server may hold anything else than it did.
+func dataChanged(old, s *failover.Sample) bool {
+	moved := s.Offset - old.Offset
+	return moved != 0 && moved != pingSize || s.ReplID != old.ReplID || s.Master != old.Master || s.Following != old.Following ||
+		s.LinkUp != old.LinkUp || s.WasLinked != old.WasLinked || s.Syncing != old.Syncing || s.Loading != old.Loading ||
+		s.Flushed != old.Flushed || s.Keys != old.Keys
+}
+
+func (l *Link) read(ctx context.Context, d depth) (reading, error) {
+	if d.data {
+		return l.readData(ctx, d)
+	}
+	text, err := l.readInfo(ctx, d.whole)
+	if err != nil {
+		return reading{}, err
+	}
+	r, err := l.parse(text, d.whole)
+	if err != nil {
+		return reading{}, err
+	}
+	if !d.whole {
+		// Read over no keys, a replica has shown as flushed whenever its keys would decide that.
+		r.Keys = l.last.Keys
+	}
+	r.Stamp, r.Writes = l.last.Stamp, l.last.Writes
+	return r, nil
+}
+
+func (l *Link) readInfo(ctx context.Context, whole bool) (string, error) {
+	if whole {
+		return l.conn.Info(ctx).Result()
+	}
+	if text, ok, err := l.routine(replicationCommand); ok || err != nil {
+		return text, err
+	}
+	return l.conn.Info(ctx, "replication").Result()
+}
+
+// readData asks for the writes and the stamp last, so that they cover all that the offset and the keys do.
+func (l *Link) readData(ctx context.Context, d depth) (reading, error) {
+	pipe := l.conn.Pipeline()
+	var sections []*redis.StringCmd
+	if d.whole {
+		sections = append(sections, pipe.Info(ctx))
+	} else {
+		// Redis 6.2 takes one section at a time.
+		sections = append(sections, pipe.Info(ctx, "replication"), pipe.Info(ctx, "stats"), pipe.Info(ctx, "keyspace"))
+	}
+	commands := pipe.Info(ctx, "commandstats")
+	var stamp *redis.Cmd
+	if d.stamp {
+		stamp = pipe.Do(ctx, "fcall_ro", stampFunction, 0)
+	}
+	// Of all the errors, only the server's refusal of the stamp leaves a sample.
+	if _, err := pipe.Exec(ctx); err != nil && (commands.Val() == "" || refusal(err, l.Access) == "") {
+		return reading{}, err
+	}
+	var text string
+	for _, section := range sections {
+		if err := section.Err(); err != nil {
+			return reading{}, err
+		}
+		text += section.Val()
+	}
+	r, err := l.parse(text, d.whole)
+	if err != nil {
+		return reading{}, err
+	}
+	r.Writes, r.Stamp = countWrites(commands.Val(), l.Access.Renames), failover.Stamp{}
+	if d.stamp {
+		err = l.takeStamp(stamp, r.Sample)
+	}
+	return r, err
+}
+
+// parse reads a whole INFO by itself, and some sections over the last sample without its keys.
+func (l *Link) parse(text string, whole bool) (reading, error) {
+	var base failover.Sample
+	if l.last != nil {
+		base = *l.last
+		base.Keys = 0
+	} else {
+		base.Remote, base.Priority = l.conn.socket.RemoteAddr().String(), 100
+	}
+	if whole {
+		// A master does not report its replica-priority, so it keeps the one last seen, or the default.
+		base = failover.Sample{Remote: base.Remote, Priority: base.Priority}
+	}
+	s, err := parseInfo(text, base)
+	if err != nil {
+		return reading{}, err
+	}
+	return reading{s, s.Master && s.BacklogStart == 0 || !s.Master && strings.Contains(text, "\nslave_read_only:0")}, nil
+}
+
+func (l *Link) readGuard(ctx context.Context, s *failover.Sample) error {
+	values, err := l.conn.ConfigGet(ctx, "min-replicas-*").Result()
+	if err != nil && refusal(err, l.Access) == "" {
+		return err
+	}
+	if count, ok := values["min-replicas-to-write"]; ok {
+		s.GuardRead, s.Guard, s.GuardLag = true, int(number(count)), int(number(values["min-replicas-max-lag"]))
+	}
+	return nil
+}
