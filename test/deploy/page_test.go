@@ -3,9 +3,15 @@
 package deploy
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
+	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"testing"
 	"time"
 
@@ -30,6 +36,8 @@ func TestPageThroughAFailover(t *testing.T) {
 	page.shows("#group-count", "2")
 	page.shows("#tree ul ul", redis.Replicas[0].Addr, redis.Replicas[1].Addr)
 	page.shows("#verdicts", "n1: up", "n2: up", "n3: up")
+	page.shows("#tree .master", "in sync")
+	page.shows("#settings", "max-loss", "10s", "1 MiB", "stamp")
 
 	// A replica that stalls under writes draws a line that leaves the floor of the chart.
 	redis.Replicas[1].Do("CLIENT", "PAUSE", 4000, "WRITE")
@@ -141,6 +149,43 @@ func TestPageExplainsABlockedFailoverAndForcesItOnlyWithConsent(t *testing.T) {
 	page.shows("#tree .master", left.Addr)
 	page.shows("#history", "Loss: ")
 	check(t, left.IsMaster())
+}
+
+func TestPageSaysWhyAMemberIsOutOfSync(t *testing.T) {
+	cluster, redis := lab.StartCluster(t, 1), lab.StartGroup(t, 2)
+	cluster.AddGroup("cache", redis, api.SettingsPatch{MaxLossBytes: new(api.SizeLimit(api.NoLimit))})
+	node, err := url.Parse("http://" + cluster.Nodes[0].HTTPAddr)
+	check(t, err)
+	// The page is given a picture in which one replica is outside the set, whatever the rules make of it.
+	proxy := httputil.NewSingleHostReverseProxy(node)
+	proxy.ErrorLog = log.New(io.Discard, "", 0)
+	proxy.ModifyResponse = func(reply *http.Response) error {
+		if reply.Request.URL.Path != "/v1/groups" {
+			return nil
+		}
+		defer reply.Body.Close()
+		var list struct {
+			Groups []api.Group `json:"groups"`
+		}
+		if err := json.NewDecoder(reply.Body).Decode(&list); err != nil {
+			return err
+		}
+		last := &list.Groups[0].Instances[2]
+		last.InSync, last.OutOfSync = false, "it was unlinked for longer than max-loss"
+		body, err := json.Marshal(list)
+		reply.Body = io.NopCloser(bytes.NewReader(body))
+		reply.Header.Del("Content-Length")
+		return err
+	}
+	front := httptest.NewServer(proxy)
+	t.Cleanup(front.Close)
+
+	page := openPage(t, &lab.Node{HTTPAddr: front.Listener.Addr().String()})
+	page.shows("#tree ul ul li:first-child", "in sync")
+	page.shows("#tree ul ul li:last-child", "out of sync: it was unlinked for longer than max-loss")
+	page.holds(`!document.querySelector('#tree ul ul li:last-child').innerText.includes('in sync')`)
+	page.holds(`/max-loss-bytes\s+off/.test(document.querySelector('#settings').innerText)`)
+	page.inEveryLook("out-of-sync")
 }
 
 func TestPageFiltersHundredsOfGroupsAndKeepsNamesAsText(t *testing.T) {

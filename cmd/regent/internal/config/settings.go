@@ -88,7 +88,7 @@ var patchSettings = []setting[spec]{
 	{"min-acks", kindNumber, "keep every write that WAIT N confirmed (default 0: off)", into(given(parseInt), func(s *spec) **int { return &s.MinAcks })},
 	{"max-lag", kindDuration, "lag beyond which a replica is not read from (default 5s)", into(given(parseDuration), func(s *spec) **api.Duration { return &s.MaxLag })},
 	{"max-lag-bytes", kindSize, "the same limit in bytes, such as 16mb (default off)", into(given(parseSize), func(s *spec) **int64 { return &s.MaxLagBytes })},
-	{"max-loss", kindDuration, "the longest run of writes that a failover may give up, or off (default 10s)", into(given(parseDurationLimit), func(s *spec) **api.DurationLimit { return &s.MaxLoss })},
+	{"max-loss", kindDuration, "how long a replica may be behind and stay in the in-sync set, or off (default 10s)", into(given(parseDurationLimit), func(s *spec) **api.DurationLimit { return &s.MaxLoss })},
 	{"max-loss-bytes", kindSize, "how much of a replaced master's writes may be overwritten, or off (default 1mb)", into(given(parseSizeLimit), func(s *spec) **api.SizeLimit { return &s.MaxLossBytes })},
 	{"stamp", kindSwitch, "write the master's position into the data, as a function (default true)", into(given(parseSwitch), func(s *spec) **bool { return &s.Stamp })},
 }
