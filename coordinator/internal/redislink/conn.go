@@ -38,10 +38,15 @@ type socket struct {
 	rejection string
 	// lent keeps the socket open when go-redis is done with it.
 	lent bool
+	// received, if set, is called whenever bytes arrive.
+	received func()
 }
 
 func (s *socket) Read(p []byte) (int, error) {
 	n, err := s.Conn.Read(p)
+	if n > 0 && s.received != nil {
+		s.received()
+	}
 	if !s.greeted && n > 0 {
 		s.greeted = true
 		if line, _, _ := strings.Cut(string(p[:min(n, 80)]), "\r"); strings.HasPrefix(line, "-ERR max number") {

@@ -15,7 +15,7 @@ import (
 const dials = 3
 
 // Link is a node's connection to one instance. Probes and commands share it, so a sample is never
-// older than a command that was sent before it. It is not safe for concurrent use.
+// older than a command that was sent before it. Only Redial is safe for concurrent use.
 type Link struct {
 	Addr string
 	// Lane tells apart a node's links to one address, which would otherwise fence each other out.
@@ -32,12 +32,18 @@ type Link struct {
 	fenced *Fence
 	// legacy means that the server takes SLAVEOF but not REPLICAOF.
 	legacy bool
+	// wait is what Redial knows of the visit under way, and hangUp ends the connection or its dial.
+	wait   wait
+	hangUp context.CancelFunc
 }
 
 // Close closes the connection. The next visit dials again.
 func (l *Link) Close() {
 	if l.conn != nil {
 		l.conn.close()
+	}
+	if l.hangUp != nil {
+		l.hangUp()
 	}
 	l.conn, l.memory, l.fenced = nil, memory{}, nil
 }
@@ -69,11 +75,9 @@ func (l *Link) Visit(ctx context.Context, job failover.Job, fence *Fence) failov
 }
 
 func (l *Link) visit(ctx context.Context, job failover.Job, fence *Fence, reply *failover.Reply) error {
-	if l.conn == nil {
-		var err error
-		if l.conn, err = open(ctx, l.Addr, l.Access, l.Timeout); err != nil {
-			return err
-		}
+	defer l.wait.end()
+	if err := l.connect(ctx); err != nil {
+		return err
 	}
 	commanding := job.RunID != ""
 	fencing := job.Fence && fence != nil && l.fenced != fence
@@ -117,8 +121,30 @@ func (l *Link) visit(ctx context.Context, job failover.Job, fence *Fence, reply 
 	return nil
 }
 
+// connect begins the wait for the server, and dials it unless there is a connection.
+func (l *Link) connect(ctx context.Context) (err error) {
+	if l.wait.wasBroken() {
+		// The last visit may have had its reply just as Redial gave up on it.
+		l.Close()
+	}
+	if l.conn != nil {
+		l.wait.begin(l.hangUp)
+		return nil
+	}
+	ctx, l.hangUp = context.WithCancel(ctx)
+	l.wait.begin(l.hangUp)
+	if l.conn, err = open(ctx, l.Addr, l.Access, l.Timeout); err != nil {
+		return err
+	}
+	l.wait.advance()
+	l.conn.socket.received = l.wait.advance
+	return nil
+}
+
 // outside waits for something other than the server, whose silence is not counted meanwhile.
 func (l *Link) outside(wait func() error) error {
+	l.wait.end()
+	defer l.wait.begin(l.hangUp)
 	l.Heard()
 	defer l.Sent()
 	return wait()

@@ -1,0 +1,63 @@
+package redislink
+
+import (
+	"context"
+	"net"
+	"sync"
+	"time"
+)
+
+// knockLimit gives up on an unanswered dial well before TCP would repeat it, after a second.
+const knockLimit = 300 * time.Millisecond
+
+// AwaitPort dials addr at that interval until a connection is accepted, and returns false if ctx ends
+// first. A name is looked up only until it resolves.
+func AwaitPort(ctx context.Context, addr string, every time.Duration) bool {
+	host, port, err := net.SplitHostPort(addr)
+	if err != nil {
+		return false
+	}
+	var ips []string
+	resolves := func() bool {
+		ips, err = net.DefaultResolver.LookupHost(ctx, host)
+		return err == nil
+	}
+	if !repeat(ctx, max(every, knockLimit), resolves) {
+		return false
+	}
+
+	knocking, stop := context.WithCancel(ctx)
+	defer stop()
+	accepted := make(chan struct{}, len(ips))
+	var knockers sync.WaitGroup
+	for _, ip := range ips {
+		knockers.Go(func() {
+			if repeat(knocking, every, func() bool { return accepts(knocking, net.JoinHostPort(ip, port)) }) {
+				accepted <- struct{}{}
+				stop()
+			}
+		})
+	}
+	knockers.Wait()
+	return len(accepted) > 0
+}
+
+func accepts(ctx context.Context, addr string) bool {
+	c, err := (&net.Dialer{Timeout: knockLimit}).DialContext(ctx, "tcp", addr)
+	if err == nil {
+		_ = c.Close()
+	}
+	return err == nil
+}
+
+// repeat reports whether try succeeded before ctx ended.
+func repeat(ctx context.Context, pause time.Duration, try func() bool) bool {
+	for !try() {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
+}
