@@ -59,7 +59,7 @@ func (k *keeper) publish(now time.Time) {
 		g.DownSince = now
 	}
 
-	entry := &view.Entry{Group: g, VouchedUntil: a.VouchedUntil, Unverified: state.Restored}
+	entry := &view.Entry{Group: g, VouchedUntil: a.VouchedUntil, Unverified: state.Restored, HoldUntil: a.HoldUntil}
 	if old != nil && k.shown.version == k.stored.Version {
 		entry.History, g.Settings = old.History, old.Settings
 	} else {

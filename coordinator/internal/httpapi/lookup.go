@@ -19,8 +19,8 @@ const (
 )
 
 // lookUp returns the group if this node may answer for it, with a channel that closes at its next epoch.
-// Callers read their own query parameters first.
-func (s *server) lookUp(c *call) (*view.Entry, <-chan struct{}, error) {
+// A look-up that is ofMaster waits out a hold. Callers read their own query parameters first.
+func (s *server) lookUp(c *call, ofMaster bool) (*view.Entry, <-chan struct{}, error) {
 	consistent, stale := c.flag("consistent", false), c.flag("stale", false)
 	switch {
 	case c.badParam != nil:
@@ -36,6 +36,12 @@ func (s *server) lookUp(c *call) (*view.Entry, <-chan struct{}, error) {
 	}
 	name := c.group()
 	e, switched := s.Board.Watch(name)
+	for ofMaster && e.Held() && (stale || s.Board.Vouches(e)) {
+		if err := s.Board.AwaitRelease(c.r.Context(), name); err != nil {
+			return nil, nil, err
+		}
+		e, switched = s.Board.Watch(name)
+	}
 	switch {
 	case e == nil && (stale || consistent):
 		return nil, nil, view.NoGroup(name)
@@ -66,7 +72,7 @@ func (s *server) master(c *call) error {
 	if c.query.Has("wait") && !blocking {
 		return api.Errorf(api.CodeInvalid, "wait needs after=EPOCH, the epoch of the last answer that you had")
 	}
-	e, switched, err := s.lookUp(c)
+	e, switched, err := s.lookUp(c, true)
 	if blocking {
 		deadline := time.Now().Add(wait)
 		var doubt func() bool
@@ -78,7 +84,7 @@ func (s *server) master(c *call) error {
 			pass()
 			pass = s.crowds.wait(c.r.Context(), switched, doubt, time.After(time.Until(deadline)))
 			if err = c.r.Context().Err(); err == nil {
-				e, switched, err = s.lookUp(c)
+				e, switched, err = s.lookUp(c, true)
 			}
 		}
 		defer pass()
@@ -133,7 +139,7 @@ func (s *server) replicas(c *call) error {
 	if all && c.query.Has("max-lag") {
 		return api.Errorf(api.CodeInvalid, "all and max-lag contradict each other; keep one")
 	}
-	e, _, err := s.lookUp(c)
+	e, _, err := s.lookUp(c, false)
 	if err != nil {
 		return err
 	}
@@ -144,8 +150,8 @@ func (s *server) replicas(c *call) error {
 	return c.ok(api.ReplicaList{Group: e.Name, Epoch: e.Epoch, Replicas: list})
 }
 
-func (s *server) lookUpInstance(c *call) (*view.Entry, api.Instance, error) {
-	e, _, err := s.lookUp(c)
+func (s *server) lookUpInstance(c *call, ofMaster bool) (*view.Entry, api.Instance, error) {
+	e, _, err := s.lookUp(c, ofMaster)
 	if err != nil {
 		return nil, api.Instance{}, err
 	}
@@ -160,7 +166,7 @@ func (s *server) lookUpInstance(c *call) (*view.Entry, api.Instance, error) {
 // isMaster goes by the committed record alone, so that at most one instance passes in any epoch, and a
 // master that only the coordinators cannot see keeps its traffic.
 func (s *server) isMaster(c *call) error {
-	e, instance, err := s.lookUpInstance(c)
+	e, instance, err := s.lookUpInstance(c, true)
 	if err != nil {
 		return err
 	}
@@ -172,7 +178,7 @@ func (s *server) isMaster(c *call) error {
 
 func (s *server) isReadable(c *call) error {
 	policy := c.readPolicy()
-	e, instance, err := s.lookUpInstance(c)
+	e, instance, err := s.lookUpInstance(c, false)
 	if err != nil {
 		return err
 	}

@@ -28,6 +28,8 @@ type conn struct {
 	socket net.Conn
 	id     int64
 	opened time.Time
+	// early is input that arrived while a look-up was held.
+	early []byte
 
 	// Other connections read these, for CLIENT LIST and the sweep.
 	name, library, libraryVersion atomic.Pointer[string]
@@ -75,7 +77,7 @@ func (c *conn) serve() {
 		if len(in) == cap(in) {
 			in = append(make([]byte, 0, min(4*cap(in), maxCommandBytes)), in...)
 		}
-		n, err := c.socket.Read(in[len(in):cap(in)])
+		n, err := c.read(in[len(in):cap(in)])
 		if n == 0 && err != nil {
 			return
 		}
@@ -106,6 +108,15 @@ func (c *conn) serve() {
 			_ = c.socket.SetReadDeadline(time.Time{})
 		}
 	}
+}
+
+func (c *conn) read(p []byte) (int, error) {
+	if len(c.early) == 0 {
+		return c.socket.Read(p)
+	}
+	n := copy(p, c.early)
+	c.early = c.early[n:]
+	return n, nil
 }
 
 // argumentLists lends the slices that commands are parsed into.

@@ -16,7 +16,7 @@ func sentinelCommands() commandTable {
 	t := commandTable{
 		"get-master-addr-by-name": {run: (*conn).masterAddr, least: 1, most: 1, usage: name},
 		"masters":                 {run: (*conn).masters},
-		"master":                  {run: onGroup((*conn).master), least: 1, most: 1, usage: name},
+		"master":                  {run: (*conn).master, least: 1, most: 1, usage: name},
 		"replicas":                {run: onGroup((*conn).replicas), least: 1, most: 1, usage: name},
 		"sentinels":               {run: onGroup((*conn).sentinels), least: 1, most: 1, usage: name},
 		"ckquorum":                {run: onGroup((*conn).checkQuorum), least: 1, most: 1, usage: name},
@@ -70,7 +70,7 @@ func onGroup(answer func(*conn, *view.Entry)) func(*conn, [][]byte) {
 }
 
 func (c *conn) masterAddr(args [][]byte) {
-	if g, ok := c.vouched(args[0]); g != nil && ok {
+	if g, ok := c.released(args[0]); g != nil && ok {
 		c.out.list(hostPort(g.Master))
 	} else if ok {
 		c.out.nullArray()
@@ -78,8 +78,8 @@ func (c *conn) masterAddr(args [][]byte) {
 }
 
 func (c *conn) masters([][]byte) {
-	groups := c.vouchedGroups()
-	if len(groups) == 0 && !c.Board.Vouches(nil) {
+	groups := c.releasedGroups()
+	if c.closing || len(groups) == 0 && !c.Board.Vouches(nil) {
 		c.closing = true
 		return
 	}
@@ -91,7 +91,13 @@ func (c *conn) masters([][]byte) {
 	}
 }
 
-func (c *conn) master(g *view.Entry) { c.out.record(masterRecord(g, len(c.peers()))...) }
+func (c *conn) master(args [][]byte) {
+	if g, ok := c.released(args[0]); g != nil && ok {
+		c.out.record(masterRecord(g, len(c.peers()))...)
+	} else if ok {
+		c.out.fail(errNoSuchMaster)
+	}
+}
 
 func (c *conn) replicas(g *view.Entry) {
 	announced := slices.DeleteFunc(replicasOf(g), func(r api.Instance) bool { return r.Unannounced })

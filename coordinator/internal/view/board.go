@@ -21,12 +21,16 @@ type Entry struct {
 	VouchedUntil time.Time
 	// Unverified marks a restored group whose master has not been checked against the live roles.
 	Unverified bool
+	// HoldUntil is how long look-ups of the master wait for a picture without a hold.
+	HoldUntil time.Time
 }
 
 type slot struct {
 	entry    *Entry
 	switched chan struct{}
 	updated  chan struct{}
+	// released closes when a hold is cut short. Like updated, it is nil while nobody waits.
+	released chan struct{}
 }
 
 // Board holds the current pictures. The node writes to it, and any goroutine may read.
@@ -124,6 +128,9 @@ func (b *Board) SetGroup(e *Entry) {
 		close(s.switched)
 		s.switched = make(chan struct{})
 	}
+	if e.HoldUntil.Before(s.entry.HoldUntil) {
+		s.release()
+	}
 	s.entry = e
 	s.wakeFollowers()
 }
@@ -135,6 +142,7 @@ func (b *Board) RemoveGroup(name string) {
 	if s := b.groups[name]; s != nil {
 		delete(b.groups, name)
 		close(s.switched)
+		s.release()
 		s.wakeFollowers()
 	}
 }

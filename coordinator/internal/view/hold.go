@@ -1,0 +1,41 @@
+package view
+
+import (
+	"context"
+	"time"
+)
+
+// Held reports whether a look-up of the master should wait. A nil entry is not held.
+func (e *Entry) Held() bool { return e != nil && !e.HoldUntil.IsZero() && time.Until(e.HoldUntil) > 0 }
+
+// AwaitRelease waits until the group's present hold is cut short or runs out, or the group is removed.
+// There may be another hold by then, so the caller looks again. The only error is that of ctx.
+//
+// The pictures of a failover's steps keep the hold, and wake nobody.
+func (b *Board) AwaitRelease(ctx context.Context, name string) error {
+	b.mu.Lock()
+	s := b.groups[name]
+	if s == nil || !s.entry.Held() {
+		b.mu.Unlock()
+		return nil
+	}
+	if s.released == nil {
+		s.released = make(chan struct{})
+	}
+	released, until := s.released, s.entry.HoldUntil
+	b.mu.Unlock()
+
+	select {
+	case <-released:
+	case <-time.After(time.Until(until)):
+	case <-ctx.Done():
+	}
+	return ctx.Err()
+}
+
+func (s *slot) release() {
+	if s.released != nil {
+		close(s.released)
+		s.released = nil
+	}
+}
