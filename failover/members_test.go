@@ -105,7 +105,7 @@ func TestLongDeadReplicaExpires(t *testing.T) {
 				for _, job := range jobs {
 					reply := failover.Reply{Status: failover.Refused}
 					if s := sc.server(job.Addr); s != sc.r2 {
-						reply = failover.Reply{Status: failover.Answered, Fenced: true, Sample: s.info(true)}
+						reply = failover.Reply{Status: failover.Answered, Fenced: true, Sample: s.info(job)}
 					}
 					n.watcher.Observe(job.Addr, reply, sc.now)
 				}

@@ -8,23 +8,74 @@ import (
 	"regent/failover"
 )
 
-// judge holds the guarantees against what really happened, which the decisions never see.
+// judge holds the guarantees against what really happened. It knows who made each write, when, and which
+// servers have it. It compares no offset or stamp, and reads from the record only what Regent has done.
 type judge struct {
 	violation string
 	written   int
-	// line has the writes of the masters on record that no failover has given up, and confirmed those
-	// of them that min-acks replicas acknowledged.
+	origins   [maxWrites]origin
+	processes map[string]*process
+	// line has the writes of the masters on record that no failover has given up, and confirmed those that
+	// min-acks replicas acknowledged.
 	line, confirmed writes
-	// orphaned has the writes that a master lost in a restart, after which it was kept.
-	orphaned writes
+	// filed has the writes that a master lacked when it came back from its own file and was kept.
+	filed writes
+	// givenUp has the writes that were made before an operator's last force.
+	givenUp writes
 	// masterRun is the process on record as the master.
 	masterRun string
-	// reachableSince is since when the leader has been able to read a server.
+	// fileServedAt is when a process that came from a file was last made the master.
+	fileServedAt time.Time
+	// served has the servers that have been a master with Regent's knowledge.
+	served map[*server]bool
+	// reachableSince is since when the leader has been able to read a server, and to act on it.
 	reachableSince map[*server]time.Time
-	// copiedUnseen holds from when a replica joins a master that restarted unseen, until the next master is
-	// named. Two histories then have confirmed writes, which no guarantee covers.
-	copiedUnseen bool
-	forced       bool
+	// lagging is for how long the leader has been able to see a replica lack a write of the serving master.
+	lagging map[*server]time.Duration
+	// outOfStep has the servers that were not replicating when the master on record last served.
+	outOfStep map[*server]bool
+	// operator is why an operator had to step in, or "".
+	operator string
+}
+
+// origin is where a write came from.
+type origin struct {
+	by *process
+	at time.Time
+	// named means that it went to the master on record. hidden means that some node could not reach that
+	// master, and unwatched that there was no leader or the group was paused.
+	named, hidden, unwatched bool
+	// unseenAck means that a replica confirmed it which no leader had read.
+	unseenAck bool
+}
+
+// process is one run of a server.
+type process struct {
+	server *server
+	// loaded is what it started with, and fromFile means that no replication id came with that.
+	loaded   writes
+	fromFile bool
+	// firstWrite and lastWrite span the writes that it took from clients.
+	firstWrite, lastWrite time.Time
+	seen, promoted        bool
+	// source is the process that a coordinator last told it to copy.
+	source string
+	// adopted means that an operator has given its data up.
+	adopted bool
+}
+
+const (
+	// second is "about a second": the time between two stamps or samples, and between a file's flushes.
+	second = 2500 * time.Millisecond
+	// reaction is how long the leader may take to park a server that it can reach.
+	reaction = 1500 * time.Millisecond
+)
+
+func newJudge() judge {
+	return judge{
+		processes: map[string]*process{}, served: map[*server]bool{}, outOfStep: map[*server]bool{},
+		reachableSince: map[*server]time.Time{}, lagging: map[*server]time.Duration{},
+	}
 }
 
 func (w *world) violate(format string, args ...any) {
@@ -34,53 +85,147 @@ func (w *world) violate(format string, args ...any) {
 	}
 }
 
+func (w *world) restarted(s *server) {
+	w.processes[s.run] = &process{server: s, loaded: s.data, fromFile: s.id == "" && s.data.count() > 0}
+	delete(w.lagging, s)
+}
+
+func (w *world) read(n *node, s *server) {
+	w.processes[s.run].seen = w.processes[s.run].seen || n == w.leader
+}
+
+func (w *world) promoted(s *server) { w.processes[s.run].promoted, w.served[s] = true, true }
+func (w *world) leaderChanged()     { clear(w.reachableSince); clear(w.lagging) }
+
+func (w *world) watched() bool {
+	return w.leader != nil && w.leader.running() && w.leader.leads() && !w.group().Paused
+}
+
 func (w *world) accepted(s *server, n int) {
-	if s.run == w.masterRun || w.masterRun == "" {
+	p := w.processes[s.run]
+	if p.lastWrite = w.now; p.firstWrite.IsZero() {
+		p.firstWrite = w.now
+	}
+	w.origins[n] = origin{
+		by: p, at: w.now, named: s.run == w.masterRun || w.masterRun == "", unwatched: !w.watched(),
+		hidden: slices.ContainsFunc(w.nodes, func(n *node) bool { return w.isCut(n.name, s.addr) }),
+	}
+	if w.origins[n].named {
 		w.line.add(n)
 	}
 }
 
 func (w *world) confirmedBy(s *server, n int) {
-	switch {
-	case s.run == w.masterRun:
-		w.confirmed.add(n)
-	case s == w.master():
-		w.copiedUnseen = true
-	case !w.forced && !w.copiedUnseen:
-		w.violate("guarantee 4: %s, which is no longer the master, had write %d confirmed", s.addr, n)
-	}
-}
-
-// overwritten is called as s drops its data to copy upstream.
-func (w *world) overwritten(s, upstream *server) {
-	w.logf("%s copies %s in full", s.addr, upstream.addr)
-	if upstream.run != w.masterRun && upstream.master() && upstream == w.master() {
-		w.copiedUnseen = true
-	}
+	w.confirmed.add(n)
+	w.origins[n].unseenAck = slices.ContainsFunc(s.replicas(), func(r *server) bool { return !w.processes[r.run].seen })
 }
 
 // told is called as a coordinator points s at addr.
 func (w *world) told(s *server, addr string) {
-	upstream := w.server(addr)
-	switch {
-	case upstream == nil:
+	p, upstream := w.processes[s.run], w.server(addr)
+	switch p.source = ""; {
 	case upstream == s:
 		w.violate("%s is pointed at itself", s.addr)
-	case !upstream.up || w.now.Sub(upstream.booted) < 300*time.Millisecond || w.copiedUnseen || w.forced:
-		// It died after it was read.
-	case s.traceable && upstream.master():
-		if lost := s.data.and(upstream.lost).without(upstream.data).and(w.line.or(w.orphaned)); lost.count() > 0 {
-			w.violate("guarantee 5: %s is made to copy %s, which lost %v", s.addr, addr, lost)
-		}
+	case upstream != nil && upstream.up && w.now.Sub(upstream.booted) > 300*time.Millisecond:
+		// Otherwise it died after it was read.
+		p.source = upstream.run
 	}
 }
 
+// overwritten is called as s drops its data to copy upstream. This is the first condition: a write that
+// some server still had is never destroyed by Regent's doing, beyond the stated bounds or a force.
+func (w *world) overwritten(s, upstream *server) {
+	w.logf("%s copies %s in full", s.addr, upstream.addr)
+	p := w.processes[s.run]
+	lost := s.keys().without(upstream.data).without(w.expired).without(w.givenUp)
+	preventable := w.reached(s, reaction) && w.reached(upstream, reaction)
+	if !p.adopted && (p.source == upstream.run || preventable) {
+		if beyond := w.beyondBounds(lost, s); beyond.count() > 0 {
+			w.violate("condition 1: %s is made to copy %s, which destroys %v (%d confirmed)", s.addr, upstream.addr, beyond, beyond.and(w.confirmed).count())
+		}
+	}
+	p.adopted, p.fromFile, p.loaded = false, false, writes{}
+}
+
+// beyondBounds returns those of the writes on s whose loss the manual does not allow for.
+func (w *world) beyondBounds(lost writes, s *server) (beyond writes) {
+	maxLoss, maxLossBytes := w.group().Settings.LossBounds()
+	holder := w.processes[s.run]
+	var tail writes
+	for n := range lost.all() {
+		o := w.origins[n]
+		if o.by == nil {
+			beyond.add(n)
+			continue
+		}
+		reloaded, own := holder.loaded.has(n), o.by.server == s
+		// An id is gone if this copy came from a file, or the master that took the write's place did.
+		idLost := reloaded && holder.fromFile || w.fileServedSince(o.at)
+		switch {
+		case reloaded && (o.hidden || !o.named) && (holder.fromFile || !o.named):
+			// The limit of a master that served unseen, and then restarted.
+		case o.unwatched && idLost && !own:
+			// The limit of two replicas' copies from a time when nobody stamped.
+		case w.confirmed.has(n) && !o.unseenAck && (!reloaded || !w.filed.has(n)):
+			beyond.add(n)
+		case !o.named && w.served[o.by.server] && o.by.lastWrite.Sub(o.by.firstWrite) <= maxLoss:
+		case idLost && (o.by.lastWrite.Sub(o.at) <= second || o.hidden):
+		case own || o.by.promoted && !o.named:
+			tail.add(n)
+		default:
+			beyond.add(n)
+		}
+	}
+	// A replaced master's tail is bounded in bytes, and by max-lag in what could be seen of it.
+	var first, last time.Time
+	for n := range tail.all() {
+		if o := w.origins[n]; o.named && !o.hidden && !o.unwatched {
+			if last = o.at; first.IsZero() {
+				first = o.at
+			}
+		}
+	}
+	if int64(tail.count())*writeSize > maxLossBytes || last.Sub(first) > w.group().Settings.MaxLag+2*second {
+		beyond = beyond.or(tail)
+	}
+	return beyond
+}
+
+// fileServedSince reports whether a process that came from a file has been made the master since then.
+func (w *world) fileServedSince(at time.Time) bool { return w.fileServedAt.After(at) }
+
+func (w *world) reached(s *server, period time.Duration) bool {
+	since := w.reachableSince[s]
+	return !since.IsZero() && !since.Before(s.unchangedSince) && w.now.Sub(since) >= period
+}
+
+// watchReach is called on each tick.
 func (w *world) watchReach() {
 	for _, s := range w.servers {
-		if w.leader == nil || !w.leader.running() || !s.running() || s.loading() || w.isCut(w.leader.name, s.addr) {
+		if !w.watched() || !s.running() || s.loading() || w.isCut(w.leader.name, s.addr) {
 			delete(w.reachableSince, s)
-		} else if w.reachableSince[s].IsZero() || w.reachableSince[s].Before(s.unchangedSince) {
+		} else if !w.reached(s, 0) {
 			w.reachableSince[s] = w.now
+		}
+	}
+	master := w.master()
+	serving := master != nil && w.reached(master, 0) && master.run == w.masterRun && master.master()
+	for _, s := range w.servers {
+		if serving {
+			w.outOfStep[s] = s != master && (s.link != linkUp || !s.running() || w.now.Sub(s.ackedAt) > time.Second)
+		}
+		var oldest time.Time
+		for n := range w.line.without(s.data).all() {
+			oldest = w.origins[n].at
+			break
+		}
+		switch maxLoss, _ := w.group().Settings.LossBounds(); {
+		case oldest.IsZero() || w.now.Sub(oldest) < maxLoss:
+			delete(w.lagging, s)
+		case serving && w.reached(s, 0):
+			w.lagging[s] += failover.Tick
+		case w.lagging[s] <= maxLoss+second:
+			delete(w.lagging, s)
 		}
 	}
 }
@@ -94,7 +239,13 @@ func (w *world) committed(old, g failover.Group, plan failover.Plan) {
 			w.violate("guarantee 7: a record gives no reason: %+v", r)
 		}
 	}
-	w.forced = w.forced || g.Change != nil && len(g.Change.Forced) > 0
+	if g.Change != nil && len(g.Change.Forced) > 0 {
+		for n := range maxWrites {
+			if n < w.written || w.origins[n].by == nil && slices.ContainsFunc(w.servers, func(s *server) bool { return s.data.has(n) }) {
+				w.givenUp.add(n)
+			}
+		}
+	}
 	master := w.master()
 	if master == nil {
 		return
@@ -109,47 +260,56 @@ func (w *world) committed(old, g failover.Group, plan failover.Plan) {
 
 // installed is called when a process goes on record as the master.
 func (w *world) installed(old failover.Group, master *server, run string) {
-	w.masterRun = run
-	kept := master.data
+	w.masterRun, w.served[master] = run, true
+	p := w.processes[run]
+	if p.fromFile {
+		w.fileServedAt = w.now
+	}
 	if master.run != run {
 		// It has restarted between its promotion and this commit.
-		kept = kept.or(master.lost)
+		return
 	}
-	if old.Tip != "" && !w.forced && !w.copiedUnseen {
-		w.checkKept(old, master, kept)
+	if p.fromFile && master.addr == old.Master {
+		w.filed = w.filed.or(w.line.without(master.data))
 	}
-	if master.addr == old.Master && !w.copiedUnseen && !w.forced {
-		w.orphaned = w.orphaned.or(w.line.and(master.lost).without(kept))
+	if old.Tip != "" && !old.Paused {
+		w.checkKept(old, master)
 	}
-	w.line, w.confirmed = kept, w.confirmed.and(kept)
-	master.traceable, w.copiedUnseen = true, false
+	w.line = master.data
+	clear(w.lagging)
 }
 
-func (w *world) checkKept(old failover.Group, master *server, kept writes) {
-	c := old.Change
+// checkKept holds the guarantees on what a new master must have.
+func (w *world) checkKept(old failover.Group, master *server) {
+	c, p := old.Change, w.processes[master.run]
+	maxLoss, _ := old.Settings.LossBounds()
+	missing := w.line.without(master.data).without(w.givenUp).without(w.expired)
 	retried := c != nil && slices.ContainsFunc(c.Steps, func(s failover.Step) bool { return s.Name == "retry" })
-	if c != nil && c.Planned && !retried && c.Phase == "promote" {
-		if lost := w.line.without(kept); lost.count() > 0 {
-			w.violate("guarantee 2: the switchover to %s loses %v", master.addr, lost)
-		}
+	if c != nil && c.Planned && !retried && c.Phase == "promote" && missing.count() > 0 {
+		w.violate("guarantee 2: the switchover to %s loses %v", master.addr, missing)
+	}
+	if !p.firstWrite.IsZero() && w.now.Sub(master.booted) > maxLoss {
+		// It has served since it restarted, and either choice would cost writes.
+		return
 	}
 	for _, s := range w.servers {
-		held := s.dataset
-		if !s.up {
-			held = s.snapshot
-		}
-		if s == master || !held.traceable || w.member(s).Quarantine != "" {
+		// Only a server that has not restarted since it had a write can be shown to have it.
+		held := missing.and(s.keys()).without(w.processes[s.run].loaded)
+		if !s.up || w.member(s).Quarantine != "" || held.count() == 0 {
 			continue
 		}
-		if lost := held.data.and(w.confirmed).without(kept); lost.count() > 0 {
-			w.violate("guarantee 4: %s becomes the master without the confirmed writes %v, which %s has", master.addr, lost, s.addr)
+		if w.lagging[master] > maxLoss+second && s.run == w.member(s).RunID && s.addr == old.Master {
+			w.violate("guarantee 3: %s becomes the master after long lacking %v, which %s has", master.addr, held, s.addr)
 		}
-		since := w.reachableSince[s]
-		if c == nil || since.IsZero() || !s.running() || since.Before(s.unchangedSince) || w.now.Sub(since) < 200*time.Millisecond || !since.Before(chosenAt(c).Add(-1200*time.Millisecond)) {
-			continue
-		}
-		if lost := s.data.and(w.line).without(kept); lost.count() > 0 {
-			w.violate("guarantee 3: %s becomes the master without %v, which %s has and could have been asked for", master.addr, lost, s.addr)
+		for n := range held.all() {
+			o := w.origins[n]
+			if w.confirmed.has(n) && !o.unseenAck && !p.fromFile {
+				w.violate("guarantee 4: %s becomes the master without the confirmed write %d, which %s has", master.addr, n, s.addr)
+			}
+			asked := c != nil && w.reached(s, w.now.Sub(chosenAt(c))+1200*time.Millisecond)
+			if asked && !p.fromFile {
+				w.violate("guarantee 3: %s becomes the master without %v, which %s has and could have been asked for", master.addr, held, s.addr)
+			}
 		}
 	}
 }
@@ -161,4 +321,30 @@ func chosenAt(c *failover.Change) (at time.Time) {
 		}
 	}
 	return at
+}
+
+// mayNeedOperator is the second condition. It returns why a group that takes no writes after the faults have
+// stopped is right to wait, or "".
+func (w *world) mayNeedOperator() string {
+	var left, quarantined int
+	whole := false
+	for _, s := range w.servers {
+		switch {
+		case s.gone:
+		case w.member(s).Quarantine != "":
+			quarantined++
+		default:
+			left++
+			whole = whole || w.line.without(s.data).count() == 0 && s.keys().count() > 0 && !w.outOfStep[s]
+		}
+	}
+	switch {
+	case w.anyGone() && !whole:
+		return "a holder is gone for good, and only stale copies are left"
+	case w.minAcks > 0 && w.anyGone():
+		return "min-acks lacks its proof: a member is gone for good"
+	case w.minAcks > 0 && quarantined > 0 && left <= w.minAcks:
+		return "min-acks lacks its proof: too many replicas are kept in quarantine"
+	}
+	return ""
 }

@@ -183,13 +183,13 @@ func (n *node) dispatch(jobs []failover.Job) {
 
 type visit struct {
 	*node
-	job      failover.Job
-	server   *server
-	term     int
-	deadline time.Time
-	life     int
-	conn     *connection
-	replied  bool
+	job           failover.Job
+	server        *server
+	term          int
+	deadline      time.Time
+	life          int
+	conn          *connection
+	replied, lost bool
 }
 
 func (v *visit) arrive() {
@@ -198,7 +198,9 @@ func (v *visit) arrive() {
 		v.life, v.conn = v.node.life, v.conns[s]
 	}
 	switch {
-	case s != nil && (w.isCut(v.name, s.addr) || s.frozen):
+	case s != nil && (w.isCut(v.name, s.addr) || s.frozen || s.dark || v.lost):
+		// What was sent to a host that is off is not sent again before the visit gives up.
+		v.lost = v.lost || s.dark
 		// It times out, but a command that has reached a frozen server still runs when that thaws.
 		if !v.replied && !w.now.Before(v.deadline) {
 			v.reply(failover.Reply{Status: failover.Silent})
@@ -238,7 +240,8 @@ func (v *visit) serve() {
 		r.Refusals, r.Done = s.obey(v.job.Commands)
 	}
 	if v.job.Info {
-		r.Sample = s.info(v.job.ReadGuard)
+		v.w.read(v.node, s)
+		r.Sample = s.info(v.job)
 	}
 	v.reply(r)
 }

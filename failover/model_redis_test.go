@@ -1,8 +1,6 @@
 package failover_test
 
 import (
-	"fmt"
-	"math/bits"
 	"slices"
 	"strings"
 	"time"
@@ -11,79 +9,7 @@ import (
 )
 
 // This file models Redis 7.0's replication: ids, offsets, the backlog, partial and full resyncs, chains,
-// the write pause, min-replicas-to-write, and what survives a restart.
-
-// writes is a set of numbered writes.
-type writes [16]uint64
-
-const maxWrites = len(writes{}) * 64
-
-func (s *writes) add(n int) { s[n/64] |= 1 << (n % 64) }
-
-func (s writes) and(t writes) writes {
-	for i := range s {
-		s[i] &= t[i]
-	}
-	return s
-}
-
-func (s writes) or(t writes) writes {
-	for i := range s {
-		s[i] |= t[i]
-	}
-	return s
-}
-
-func (s writes) without(t writes) writes {
-	for i := range s {
-		s[i] &^= t[i]
-	}
-	return s
-}
-
-func (s writes) count() (n int) {
-	for _, word := range s {
-		n += bits.OnesCount64(word)
-	}
-	return n
-}
-
-func (s writes) String() string {
-	var list []int
-	for n := range maxWrites {
-		if s[n/64]&(1<<(n%64)) != 0 {
-			list = append(list, n)
-		}
-	}
-	return fmt.Sprint(list)
-}
-
-type persistence int
-
-const (
-	keepsNothing persistence = iota
-	keepsSnapshot
-	keepsAOF
-)
-
-// entry is a piece of the replication stream that ends at offset: a write, or with n < 0 a ping.
-type entry struct {
-	offset int64
-	n      int
-}
-
-const (
-	writeSize = 30
-	pingSize  = 14
-)
-
-// dataset is what a server holds. traceable means that its id and offset tell what that is.
-type dataset struct {
-	data      writes
-	id        string
-	offset    int64
-	traceable bool
-}
+// the write pause, min-replicas-to-write, expiry and the stamp.
 
 type linkState int
 
@@ -109,13 +35,20 @@ type server struct {
 	backlogSize int
 	// before7 makes a master ignore the id in its snapshot, and denies makes it refuse REPLICAOF.
 	before7, denies bool
-	// What is on disk.
-	saved    config
-	snapshot dataset
+	// stampless makes it refuse to write or read the stamp, though one may still reach it from its master.
+	stampless bool
+	// regenerated, if set, replaces the config file at each start.
+	regenerated *config
+	// What is on disk. flushed is what an append-only file had when it was last flushed.
+	saved             config
+	snapshot, flushed dataset
+	flushedAt         time.Time
+	rewritten         bool
 
-	up, frozen bool
-	run        string
-	booted     time.Time
+	// dark means that the host is off, and answers no packet. gone means that it never returns.
+	up, frozen, dark, gone bool
+	run                    string
+	booted                 time.Time
 	// unchangedSince is its last start, thaw or load.
 	unchangedSince time.Time
 	loadedAt       time.Time
@@ -129,19 +62,20 @@ type server struct {
 	lonelySince  time.Time
 	pingedAt     time.Time
 	pausedUntil  time.Time
-	fullSyncs    int64
+	// The counters of INFO.
+	fullSyncs, partialSyncs, commands int64
 
 	link linkState
 	// linkAt is when the link's state next moves on. ackedAt is when its upstream last heard from it.
 	linkAt, ackedAt time.Time
-	incoming        dataset
+	// unlinkedAt is when a link that was up last dropped.
+	unlinkedAt time.Time
+	incoming   dataset
 	// slow makes the stream reach it only now and then.
 	slow bool
 
 	hasClients, startedEmpty bool
 	unconfirmed              []entry
-	// lost is what it held and did not get back after a restart.
-	lost writes
 }
 
 func (s *server) running() bool { return s.up && !s.frozen }
@@ -150,7 +84,7 @@ func (s *server) loading() bool { return s.w.now.Before(s.loadedAt) || s.link ==
 
 func (s *server) replicas() (list []*server) {
 	for _, r := range s.w.servers {
-		if r.up && strings.HasSuffix(r.following, s.addr) && r.link != linkDown {
+		if (r.up || r.dark) && strings.HasSuffix(r.following, s.addr) && r.link != linkDown {
 			list = append(list, r)
 		}
 	}
@@ -161,54 +95,24 @@ func (s *server) dropReplicas() {
 	for _, r := range s.replicas() {
 		// One that has its snapshot finishes loading it.
 		if r.link != linkLoads {
-			r.link, r.linkAt = linkDown, s.w.now.Add(s.w.between(time.Millisecond, time.Second))
+			r.unlink(s.w.between(time.Millisecond, time.Second))
 		}
 	}
 }
 
-func (s *server) kill() {
-	s.dropReplicas()
-	if s.persistence == keepsAOF && !s.loading() {
-		s.snapshot = dataset{data: s.data}
+// unlink drops the server's link, which it tries again after a while.
+func (s *server) unlink(retry time.Duration) {
+	if s.link == linkUp {
+		s.unlinkedAt = s.w.now
 	}
-	s.up, s.frozen, s.link, s.unconfirmed = false, false, linkDown, nil
-	s.w.socketsClosed(s)
-}
-
-func (s *server) save() {
-	if s.persistence == keepsSnapshot && s.running() && !s.loading() {
-		s.snapshot = s.dataset
-		if s.master() && s.backlogStart == 0 {
-			s.snapshot = dataset{data: s.data}
-		}
-	}
-}
-
-func (s *server) start(load time.Duration) {
-	now := s.w.now
-	s.lost = s.lost.or(s.data).without(s.snapshot.data)
-	s.up, s.run, s.booted, s.loadedAt, s.unchangedSince = true, s.w.newID("run"), now, now.Add(load), now.Add(load)
-	s.config, s.dataset, s.startedEmpty = s.saved, s.snapshot, s.snapshot.data.count() == 0
-	s.prevID, s.backlog, s.backlogStart, s.pausedUntil, s.fullSyncs = "", nil, 0, time.Time{}, 0
-	s.link, s.linkAt, s.lonelySince = linkDown, s.loadedAt, now
-	if s.before7 && s.master() {
-		s.dataset = dataset{data: s.data}
-	}
-	if s.id == "" {
-		s.id = s.w.newID("id")
-		return
-	}
-	s.backlogStart = s.offset + 1
-	if s.master() {
-		s.shiftID(s.w.newID("id"))
-	}
+	s.link, s.linkAt = linkDown, s.w.now.Add(retry)
 }
 
 func (s *server) shiftID(id string) { s.prevID, s.prevEnd, s.id = s.id, s.offset, id }
 
 func (s *server) promote() {
 	if !s.master() {
-		s.following, s.link, s.lonelySince = "", linkDown, s.w.now
+		s.following, s.link, s.lonelySince, s.unlinkedAt = "", linkDown, s.w.now, time.Time{}
 		s.shiftID(s.w.newID("id"))
 		s.dropReplicas()
 	}
@@ -216,39 +120,50 @@ func (s *server) promote() {
 
 func (s *server) follow(addr string) {
 	if s.following != addr {
-		s.following, s.link, s.linkAt, s.unconfirmed = addr, linkDown, s.w.now, nil
+		s.following, s.unconfirmed = addr, nil
+		s.unlink(0)
 		s.w.after(time.Millisecond, s.step)
 	}
 }
 
 func (s *server) append(e entry) {
-	if e.n >= 0 {
-		s.data.add(e.n)
+	s.apply(e)
+	if e.op == opSet || e.op == opFlush || e.op == opExpire && !s.master() {
+		s.commands++
 	}
 	if s.backlogStart == 0 {
 		return
 	}
-	s.offset = e.offset
+	s.offset += sizes[e.op]
+	e.offset = s.offset
 	if s.backlog = append(s.backlog, e); len(s.backlog) > s.backlogSize {
 		s.backlogStart, s.backlog = s.backlog[0].offset+1, s.backlog[1:]
 	}
 }
 
-// write reports whether the server accepts write n.
-func (s *server) write(n int) bool {
+func (s *server) writable() bool {
 	good := 0
 	for _, r := range s.replicas() {
 		if r.link == linkUp && s.w.now.Sub(r.ackedAt) < (failover.GuardLag+1)*time.Second {
 			good++
 		}
 	}
-	if !s.running() || !s.master() || s.loading() || s.w.now.Before(s.pausedUntil) || good < s.guard {
+	return s.running() && s.master() && !s.loading() && !s.w.now.Before(s.pausedUntil) && good >= s.guard
+}
+
+// write reports whether the server accepts write n.
+func (s *server) write(n int) bool { return s.execute(entry{op: opSet, n: n}) }
+
+func (s *server) execute(e entry) bool {
+	if !s.writable() {
 		return false
 	}
-	e := entry{s.offset + writeSize, n}
 	s.append(e)
-	s.unconfirmed = append(s.unconfirmed, e)
-	s.w.accepted(s, n)
+	if e.op != opStamp {
+		e.offset = s.offset
+		s.unconfirmed = append(s.unconfirmed, e)
+		s.w.accepted(s, e.n)
+	}
 	s.feed(false)
 	return true
 }
@@ -261,11 +176,11 @@ func (s *server) feed(slowToo bool) {
 			continue
 		}
 		if r.offset+1 < s.backlogStart {
-			r.link, r.linkAt = linkDown, s.w.now
+			r.unlink(0)
 			continue
 		}
 		for _, e := range s.backlog {
-			if e.offset > r.offset && (e.n < 0 || !s.w.now.Before(r.pausedUntil)) {
+			if e.offset > r.offset && (e.op == opPing || !s.w.now.Before(r.pausedUntil)) {
 				r.append(e)
 			} else if e.offset > r.offset {
 				break
@@ -292,13 +207,21 @@ func (s *server) step() {
 	if !s.running() || now.Before(s.loadedAt) {
 		return
 	}
+	if now.Sub(s.flushedAt) >= time.Second {
+		s.flushFile()
+	}
+	if s.master() && !now.Before(s.pausedUntil) {
+		for n := range s.keys().and(s.w.expired).all() {
+			s.append(entry{op: opExpire, n: n})
+		}
+	}
 	if !s.master() {
 		s.stepLink()
 	} else if len(s.replicas()) > 0 {
 		s.lonelySince = now
 		if now.Sub(s.pingedAt) >= s.w.pingPeriod {
 			s.pingedAt = now
-			s.append(entry{s.offset + pingSize, -1})
+			s.append(entry{op: opPing})
 		}
 	} else if s.backlogStart > 0 && now.Sub(s.lonelySince) > s.w.backlogTTL {
 		s.id, s.prevID, s.backlog, s.backlogStart = s.w.newID("id"), "", nil, 0
@@ -315,15 +238,20 @@ func (s *server) stepLink() {
 	switch {
 	case s.link == linkLoads:
 		s.dataset, s.prevID, s.backlog, s.backlogStart = s.incoming, "", nil, s.incoming.offset+1
-		s.link, s.ackedAt, s.unchangedSince, s.startedEmpty = linkUp, now, now, s.data.count() == 0
+		s.link, s.ackedAt, s.unchangedSince, s.startedEmpty = linkUp, now, now, s.keys().count() == 0
 		s.save()
-		if up == nil || !up.up || up.id != s.id {
-			s.link = linkDown
+		s.flushFile()
+		if s.rewritten = true; up == nil || !up.up || up.id != s.id {
+			s.unlink(0)
 		}
 	case s.link == linkAwaitsSnapshot && reachable:
 		s.w.overwritten(s, up)
 		s.dropReplicas()
-		s.incoming, s.data, s.link, s.linkAt = up.dataset, writes{}, linkLoads, now.Add(s.w.between(0, 300*time.Millisecond))
+		s.incoming, s.link, s.linkAt = up.dataset, linkLoads, now.Add(s.w.between(0, 300*time.Millisecond))
+		s.dataset = dataset{id: s.id, offset: s.offset}
+		if s.persistence == keepsAOF {
+			s.snapshot = s.incoming.withoutID()
+		}
 	case s.link == linkDown:
 		s.linkAt = now.Add(time.Second)
 		if reachable && !up.loading() && (up.master() || up.link == linkUp) {
@@ -340,6 +268,7 @@ func (s *server) psync(up *server) {
 			s.dropReplicas()
 		}
 		s.link, s.ackedAt = linkUp, s.w.now
+		up.partialSyncs++
 		up.feed(false)
 		return
 	}
@@ -370,10 +299,21 @@ func (s *server) obey(c failover.Commands) (refusals map[failover.Task]string, d
 		refusals[failover.TaskReplicate] = ""
 	}
 	if c.Promote {
+		s.w.promoted(s)
 		s.promote()
 	} else if c.Follow != "" {
 		s.w.told(s, c.Follow)
 		s.follow(c.Follow)
+	}
+	if c.Stamp.ID != "" {
+		if refusals[failover.TaskStamp] = "NOPERM"; !s.stampless && !s.before7 {
+			if !s.master() || s.id != c.Stamp.ID {
+				return nil, false
+			}
+			if refusals[failover.TaskStamp] = ""; !s.execute(entry{op: opStamp, stamp: c.Stamp}) {
+				refusals[failover.TaskStamp] = "NOREPLICAS"
+			}
+		}
 	}
 	if c.CutReplicas {
 		s.dropReplicas()
@@ -389,19 +329,27 @@ func (s *server) obey(c failover.Commands) (refusals map[failover.Task]string, d
 	return refusals, true
 }
 
-func (s *server) info(readGuard bool) *failover.Sample {
+func (s *server) info(job failover.Job) *failover.Sample {
 	out := &failover.Sample{
 		RunID: s.run, Version: "7.0.15", Uptime: s.w.now.Sub(s.booted), Remote: s.addr, Master: s.master(), Loading: s.loading(),
-		Keys: int64(s.data.count()), AOF: s.persistence == keepsAOF, ReplID: s.id, PrevID: s.prevID, Offset: s.offset,
-		PrevEnd: s.prevEnd, BacklogStart: s.backlogStart, FullSyncs: s.fullSyncs,
-		StartedEmpty: s.startedEmpty, GuardRead: readGuard, Guard: s.guard, GuardLag: failover.GuardLag,
+		Keys: int64(s.keys().count()), AOF: s.persistence == keepsAOF, ReplID: s.id, PrevID: s.prevID, Offset: s.offset,
+		PrevEnd: s.prevEnd, BacklogStart: s.backlogStart, FullSyncs: s.fullSyncs, PartialSyncs: s.partialSyncs, Writes: s.commands,
+		StartedEmpty: s.startedEmpty, GuardRead: job.ReadGuard, Guard: s.guard, GuardLag: failover.GuardLag,
 		Following: s.following, LinkUp: s.link == linkUp, Syncing: s.link == linkLoads, Priority: s.priority,
+	}
+	if out.WasLinked = out.LinkUp || !s.unlinkedAt.IsZero(); out.WasLinked && !out.LinkUp {
+		out.LinkDown = s.w.now.Sub(s.unlinkedAt).Truncate(time.Second)
+	}
+	if job.ReadStamp && !s.stampless && !s.before7 && !s.loading() {
+		out.Stamp = s.stamp
 	}
 	if s.before7 {
 		out.Version, out.StartedEmpty = "6.2.14", false
 	}
 	for _, r := range s.replicas() {
-		out.Replicas = append(out.Replicas, failover.Follower{Addr: r.addr, Online: r.link == linkUp, AckAge: s.w.now.Sub(r.ackedAt).Truncate(time.Second)})
+		out.Replicas = append(out.Replicas, failover.Follower{
+			Addr: r.addr, Online: r.link == linkUp, AckAge: s.w.now.Sub(r.ackedAt).Truncate(time.Second), Offset: r.offset,
+		})
 	}
 	return out
 }

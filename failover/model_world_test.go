@@ -40,7 +40,11 @@ type world struct {
 	minAcks                           int
 	syncDelay, pingPeriod, backlogTTL time.Duration
 	writing                           bool
-	fullSyncs                         int
+	// One write in expiring has a time to live, and one in flushing is FLUSHALL. Each is off at 0.
+	expiring, flushing int
+	expired            writes
+	// faults counts those under way, and quarantines the copies that an operator had to give up.
+	fullSyncs, faults, quarantines int
 
 	judge
 	verbose  bool
@@ -74,14 +78,14 @@ func newWorld(seed uint64, replicas int, settings failover.Settings, verbose boo
 		minAcks: settings.MinAcks, syncDelay: 900 * time.Millisecond, pingPeriod: 10 * time.Second, backlogTTL: time.Hour, writing: true,
 	}
 	w.load = failover.Workload{Groups: 1}
-	w.reachableSince = map[*server]time.Time{}
+	w.judge = newJudge()
 	for i := range replicas + 1 {
 		s := &server{w: w, addr: fmt.Sprintf("r%d:6379", i), priority: 100, canSave: true, backlogSize: 1000, hasClients: i == 0}
 		if i > 0 {
 			s.saved.following = w.servers[0].addr
 		}
 		s.start(0)
-		s.dataset, s.backlogStart, s.ackedAt = dataset{id: "id0", traceable: true}, 1, origin
+		s.dataset, s.backlogStart, s.ackedAt = dataset{id: "id0"}, 1, origin
 		if i > 0 {
 			s.link = linkUp
 		}
@@ -131,6 +135,8 @@ func (w *world) until(limit time.Duration, cond func() bool) bool {
 func (w *world) between(low, high time.Duration) time.Duration {
 	return low + time.Duration(w.rng.Int64N(int64(high-low)))
 }
+
+func (w *world) oneIn(n int) bool { return n > 0 && w.rng.IntN(n) == 0 }
 
 func (w *world) latency() time.Duration {
 	if w.rng.IntN(50) == 0 {
@@ -230,7 +236,7 @@ func (w *world) elect(n *node) {
 	n.catchUp()
 	n.watcher.Lead(true, w.now)
 	n.wake(w.now)
-	clear(w.reachableSince)
+	w.leaderChanged()
 }
 
 // write sends a write to each server that has clients. They leave one only when it turns them away.
@@ -238,8 +244,18 @@ func (w *world) write() {
 	w.after(w.between(time.Millisecond, 120*time.Millisecond), w.write)
 	for _, s := range w.servers {
 		s.hasClients = s == w.master() || s.hasClients && s.master()
-		if w.writing && s.hasClients && w.written < maxWrites && s.write(w.written) {
-			w.written++
+		if !w.writing || !s.hasClients || w.written >= maxWrites {
+			continue
+		}
+		e := entry{op: opSet, n: w.written}
+		if w.oneIn(w.flushing) {
+			e.op = opFlush
+		}
+		if !s.execute(e) {
+			continue
+		}
+		if w.written++; w.oneIn(w.expiring) {
+			w.after(w.between(time.Second, 5*time.Second), func() { w.expired.add(e.n) })
 		}
 	}
 }
@@ -333,24 +349,35 @@ func (w *world) unsettled() string {
 		if upstream == "" {
 			upstream = g.Master
 		}
-		if s != master && (s.link != linkUp || w.resolve(s.following) != w.server(upstream) || s.data != master.data || s.guard != w.minAcks) {
+		if s != master && !s.gone && (s.link != linkUp || w.resolve(s.following) != w.server(upstream) || s.data != master.data || s.guard != w.minAcks) {
 			return s.addr + " is not in step"
 		}
 	}
 	for _, n := range w.runningNodes() {
-		if a := n.assess(); a.State != "healthy" {
+		if a := n.assess(); a.State != "healthy" && !w.anyGone() {
 			return fmt.Sprintf("%s finds the group %s: %v", n.name, a.State, a.Diagnoses)
 		}
 	}
 	return ""
 }
 
+func (w *world) anyGone() bool {
+	return slices.ContainsFunc(w.servers, func(s *server) bool { return s.gone })
+}
+
+// edit changes the group as an operator's command does.
+func (w *world) edit(change func(*failover.Group)) {
+	g := w.group().Clone()
+	change(&g)
+	w.log = append(w.log, g)
+}
+
 func (w *world) describe() string {
 	var b strings.Builder
 	for _, s := range w.servers {
 		m := w.member(s)
-		fmt.Fprintf(&b, "\n             %s up=%v frozen=%v follows=%q link=%d %s@%d (%s@%d) keys=%d prio=%d keeps=%d proven=%v up=%q %s",
-			s.addr, s.up, s.frozen, s.following, s.link, s.id, s.offset, s.prevID, s.prevEnd, s.data.count(), s.priority, s.persistence, m.Proven, m.Upstream, m.Quarantine)
+		fmt.Fprintf(&b, "\n             %s up=%v frozen=%v follows=%q link=%d %s@%d (%s@%d) stamp=%v keys=%d prio=%d keeps=%d proven=%v up=%q %s",
+			s.addr, s.up, s.frozen, s.following, s.link, s.id, s.offset, s.prevID, s.prevEnd, s.stamp, s.keys().count(), s.priority, s.persistence, m.Proven, m.Upstream, m.Quarantine)
 	}
 	return b.String()
 }

@@ -110,9 +110,7 @@ func (sc scene) refused(err, kind error, saying string) {
 }
 
 func (sc scene) edit(change func(*failover.Group)) {
-	g := sc.group().Clone()
-	change(&g)
-	sc.log = append(sc.log, g)
+	sc.world.edit(change)
 	sc.run(failover.Tick)
 }
 
