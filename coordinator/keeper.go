@@ -40,6 +40,8 @@ type keeper struct {
 	verdicts map[string]failover.Verdict
 	hellos   map[string]hello
 	workers  map[string]*worker
+	// stamps is set while a goroutine writes them. It never fills, as the watcher gives one at a time.
+	stamps chan visit
 	// stopListening ends the blocked read on the master.
 	stopListening context.CancelFunc
 	shown         shown
@@ -139,6 +141,7 @@ func (k *keeper) tick(load failover.Workload) bool {
 		return true
 	}
 	k.dispatch(jobs)
+	k.startSideWork(k.watcher.SideWork(now))
 	k.resume(now)
 	if review {
 		// The loop may be waiting for a commit, and the verdict must not wait with it.

@@ -43,6 +43,8 @@ type Node struct {
 	creating     sync.Mutex
 	rush         rush
 	visits       gate
+	// awaited counts the servers that are being dialled every few milliseconds.
+	awaited atomic.Int32
 	// peersDown has the nodes for which +sdown stands. clusterShown guards it.
 	peersDown []string
 

@@ -18,6 +18,7 @@ const relisten = 250 * time.Millisecond
 type worker struct {
 	// visits never fills, as the watcher gives an address one job at a time.
 	visits chan visit
+	link   *redislink.Link
 	cancel context.CancelFunc
 }
 
@@ -43,9 +44,9 @@ func (k *keeper) dispatch(jobs []failover.Job) {
 		w := k.workers[job.Addr]
 		if w == nil {
 			ctx, cancel := context.WithCancel(k.ctx)
-			w = &worker{visits: make(chan visit, 1), cancel: cancel}
+			w = &worker{visits: make(chan visit, 1), link: &redislink.Link{Addr: job.Addr}, cancel: cancel}
 			k.workers[job.Addr] = w
-			k.node.running.Go(func() { k.work(ctx, job.Addr, w.visits) })
+			k.node.running.Go(func() { k.work(ctx, w) })
 		}
 		w.visits <- visit{job, k.stored, k.term}
 	}
@@ -66,8 +67,8 @@ func (k *keeper) retireWorkers() {
 	}
 }
 
-func (k *keeper) work(ctx context.Context, addr string, visits <-chan visit) {
-	link := redislink.Link{Addr: addr}
+func (k *keeper) work(ctx context.Context, w *worker) {
+	link, addr := w.link, w.link.Addr
 	defer link.Close()
 	link.Sent = func() {
 		k.mu.Lock()
@@ -81,28 +82,34 @@ func (k *keeper) work(ctx context.Context, addr string, visits <-chan visit) {
 	}
 	var configured *raftstore.Group
 	for {
-		var v visit
 		select {
 		case <-ctx.Done():
 			return
-		case v = <-visits:
-		}
-		if configured != v.stored {
-			configured = v.stored
-			if limit := exchangeLimit(configured); limit != link.Timeout || !sameAccess(link.Access, configured.Access) {
-				link.Close()
-				link.Access, link.Timeout = configured.Access, limit
+		case v := <-w.visits:
+			if configured != v.stored {
+				configured = v.stored
+				configure(link, configured)
 			}
+			k.observe(v, k.carryOut(ctx, link, v))
 		}
-		var fence *redislink.Fence
-		if v.term != nil {
-			fence = &v.term.Fence
-		}
-		leave := k.node.visits.enter()
-		reply := link.Visit(ctx, v.job, fence)
-		leave()
-		k.observe(v, reply)
 	}
+}
+
+// configure closes link if the way to reach the group's servers has changed.
+func configure(link *redislink.Link, g *raftstore.Group) {
+	if limit := exchangeLimit(g); limit != link.Timeout || !sameAccess(link.Access, g.Access) {
+		link.Close()
+		link.Access, link.Timeout = g.Access, limit
+	}
+}
+
+func (k *keeper) carryOut(ctx context.Context, link *redislink.Link, v visit) failover.Reply {
+	var fence *redislink.Fence
+	if v.term != nil {
+		fence = &v.term.Fence
+	}
+	defer k.node.visits.enter()()
+	return link.Visit(ctx, v.job, fence)
 }
 
 func (k *keeper) observe(v visit, reply failover.Reply) {

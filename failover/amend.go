@@ -85,7 +85,7 @@ func (w *Watcher) Reset(c Circumstances, now time.Time) Plan {
 	if d.g.Tip != "" && d.g.Change == nil && d.g.Settings.MinAcks == 0 && d.judge().sample != nil {
 		for _, old := range w.g.Members {
 			m, o := d.g.member(old.Addr), w.of(old.Addr)
-			if dead := o.status == Refused || !w.downSince(o, now).IsZero(); dead && !m.BootsAsMaster && !d.attached(m) {
+			if dead := o.Status == Refused || !w.log.DownSince(o.Server, now).IsZero(); dead && !m.BootsAsMaster && !d.attached(m) {
 				d.forget(m.Addr, "it is down, and the group was reset")
 			}
 		}

@@ -3,8 +3,12 @@ package failover
 import (
 	"cmp"
 	"maps"
+	"net"
 	"slices"
 	"time"
+
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
 )
 
 // Assessment is one node's description of a group.
@@ -51,7 +55,7 @@ const vouchFor = time.Second
 // Assess describes the group as this node sees it. It must be called after each review, since the
 // readable set moves on with it.
 func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
-	w.checkStall(now)
+	w.log.CheckStall(now)
 	// Describing edits nothing, so it needs no copy of the group.
 	d := &decision{Circumstances: c, w: w, g: &w.g, now: now}
 	a := Assessment{State: "unknown", Quorum: d.quorum(), Instances: make([]Instance, 0, len(w.g.Members))}
@@ -81,7 +85,7 @@ func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 		return slices.Index(order, x.Severity) - slices.Index(order, y.Severity)
 	})
 	a.State = d.state(f, a)
-	a.VouchedUntil = d.vouchedUntil(f)
+	a.VouchedUntil, a.HoldUntil = d.vouchedUntil(f), d.holdUntil()
 	return a
 }
 
@@ -111,7 +115,7 @@ func (d *decision) vouchedUntil(f finding) time.Time {
 	if f.sample == nil {
 		return time.Time{}
 	}
-	oldest := d.w.of(d.g.Master).sampledAt
+	oldest := d.w.of(d.g.Master).SampledAt
 	for _, m := range d.replicas() {
 		if !d.g.direct(m) {
 			continue
@@ -119,7 +123,7 @@ func (d *decision) vouchedUntil(f finding) time.Time {
 		if s := d.sample(m.Addr); s == nil || !d.follows(s, d.g.Master) {
 			return time.Time{}
 		}
-		if at := d.w.of(m.Addr).sampledAt; at.Before(oldest) {
+		if at := d.w.of(m.Addr).SampledAt; at.Before(oldest) {
 			oldest = at
 		}
 	}
@@ -129,20 +133,20 @@ func (d *decision) vouchedUntil(f finding) time.Time {
 func (d *decision) describe(m *Member) Instance {
 	o, s := d.w.of(m.Addr), d.sample(m.Addr)
 	in := Instance{
-		Member: *m, Sample: o.sample,
-		LastReply: o.repliedAt, LastInfo: o.sampledAt, RoleSince: o.roleSince, DownSince: d.w.downSince(o, d.now),
+		Member: *m, Sample: o.Sample, OutOfSync: d.g.outOfSync(m),
+		LastReply: o.RepliedAt, LastInfo: o.SampledAt, RoleSince: o.RoleSince, DownSince: d.w.log.DownSince(o.Server, d.now),
 	}
 	in.State, in.Detail = d.condition(m, s)
-	if o.sample != nil && !o.sample.Master {
-		in.Following = o.sample.Following
-		if up := d.followed(o.sample); up != nil {
+	if o.Sample != nil && !o.Sample.Master {
+		in.Following = o.Sample.Following
+		if up := d.followed(o.Sample); up != nil {
 			in.Following = up.Addr
 		}
-		in.Proven = proven(m, o.sample)
+		in.Proven = proven(m, o.Sample)
 	}
 	if m.Addr == d.g.Master {
 		// It has no standing as a replica to carry into a later demotion.
-		o.freshness = freshness{}
+		o.freshness, o.Doubtful = freshness{}, false
 		return in
 	}
 	in.LagBytes, in.Lag, in.Unreadable = o.lagBytes, o.lagTime, o.unfit
@@ -150,8 +154,8 @@ func (d *decision) describe(m *Member) Instance {
 		in.Unreadable = unfitDrained
 	}
 	if s != nil && m.Quarantine == "" && m.Cannot[TaskReplicate] == "" {
-		f := field{g: d.g, mark: d.w.mark(d.g)}
-		in.Promotable = f.unfit(&entrant{Member: m, position: d.g.position(s), sample: s, proven: proven(m, s)}) == ""
+		e := &entrant{Member: rules.Member{Copy: d.copyOf(m, s)}, record: m, sample: s}
+		in.Promotable = !s.Loading && unfit(e) == "" && (in.OutOfSync == "" || in.Unreadable == "")
 	}
 	return in
 }
@@ -159,13 +163,13 @@ func (d *decision) describe(m *Member) Instance {
 func (d *decision) condition(m *Member, s *Sample) (state, detail string) {
 	o := d.w.of(m.Addr)
 	switch {
-	case !d.w.downSince(o, d.now).IsZero():
-		return "down", cmp.Or(o.detail, "no answer for "+d.g.Settings.DownAfter.String())
-	case !o.silentSince.IsZero():
-		return "unreachable", o.detail
-	case o.status == Denied:
-		return "denied", o.detail
-	case o.status == Busy:
+	case !d.w.log.DownSince(o.Server, d.now).IsZero():
+		return "down", cmp.Or(o.Detail, "no answer for "+d.g.Settings.DownAfter.String())
+	case !o.SilentSince.IsZero():
+		return "unreachable", o.Detail
+	case o.Status == Denied:
+		return "denied", o.Detail
+	case o.Status == Busy:
 		return "busy", "it is stuck in a script"
 	case m.Quarantine != "":
 		return "quarantined", m.Quarantine
@@ -173,7 +177,7 @@ func (d *decision) condition(m *Member, s *Sample) (state, detail string) {
 		return "unknown", "it has not been read yet"
 	case s.Loading:
 		return "loading", "it is loading its data"
-	case s.parked():
+	case visit.Parked(s):
 		return "parked", "it is parked, and receives nothing"
 	case m.Addr == d.g.Master && s.Master:
 		return "ok", ""
@@ -222,9 +226,12 @@ func (d *decision) diagnoseInstances(instances []Instance, f finding) []Diagnosi
 		case in.State == "denied":
 			add(accessDenied, in, "%s is alive but will not serve this node: %s", in.Addr, in.Detail)
 		case in.State == "quarantined":
-			add(quarantined, in, "%s is left alone: %s. To overwrite it: regent instance adopt %s %s", in.Addr, in.Detail, d.g.Name, in.Addr)
+			host, port, _ := net.SplitHostPort(in.Addr)
+			add(quarantined, in, "%[1]s is quarantined: %[2]s. To save its data: redis-cli -h %[4]s -p %[5]s save, and copy the snapshot from its host. "+
+				"To give it up: regent instance adopt %[3]s %[1]s. To make it the master instead: regent failover %[3]s --force --to %[1]s",
+				in.Addr, in.Detail, d.g.Name, host, port)
 		case !settled:
-		case d.w.of(in.Addr).looping(d.now):
+		case d.w.of(in.Addr).Looping(d.now):
 			add(resyncLoop, in, "%s keeps starting full resyncs; %s", in.Addr, d.loopCause(in.Sample, f.sample))
 		case in.State == "syncing" || in.State == "loading":
 			add(replicaSyncing, in, "%s: %s", in.Addr, in.Detail)
@@ -244,7 +251,7 @@ func (d *decision) diagnoseInstances(instances []Instance, f finding) []Diagnosi
 }
 
 func (d *decision) loopCause(replica, master *Sample) string {
-	if replica != nil && compareVersions(replica.Version, master.Version) < 0 {
+	if replica != nil && visit.CompareVersions(replica.Version, master.Version) < 0 {
 		return "it runs " + replica.Version + ", which may be unable to read a snapshot from " + master.Version
 	}
 	return "most likely the master's client-output-buffer-limit for replicas is too small for the writes made during one, " +

@@ -1,6 +1,10 @@
 package failover
 
-import "time"
+import (
+	"time"
+
+	"regent/failover/internal/evidence"
+)
 
 // track records which replicas are where they should be and have caught up, and takes over the chains
 // that an operator has built.
@@ -10,6 +14,7 @@ func (d *decision) track(master *Sample) {
 		if s == nil || !s.LinkUp || s.Loading || s.ReplID != master.ReplID || m.Quarantine != "" {
 			continue
 		}
+		m.hasData(s)
 		up := d.followed(s)
 		if up != nil && up.Addr != d.g.upstreamOf(m) && (d.g.Paused || m.Unverified || m.Linked == d.g.Epoch) && d.leadsToMaster(up, m) {
 			d.rechain(m, up.Addr, "it was pointed there from outside")
@@ -26,10 +31,10 @@ func (d *decision) track(master *Sample) {
 		}
 		if !m.Proven {
 			// The offset to reach must have been read after this process was first seen.
-			m.Proven = d.w.caughtUpTo(s.Offset).After(o.runSince)
-			if !m.Proven && d.now.Sub(o.runSince) < linkGrace {
-				d.poll(d.g.Master, o.runSince)
-				d.poll(m.Addr, o.runSince)
+			m.Proven = d.w.log.CaughtUpTo(s.Offset).After(o.RunSince)
+			if !m.Proven && d.now.Sub(o.RunSince) < evidence.LinkGrace {
+				d.poll(d.g.Master, o.RunSince)
+				d.poll(m.Addr, o.RunSince)
 			}
 		}
 	}
@@ -56,9 +61,9 @@ func (d *decision) beingRechained(m *Member, s *Sample) bool {
 	if up == nil || m.Linked != d.g.Epoch && !m.Unverified || !d.leadsToMaster(up, m) {
 		return false
 	}
-	upstream := d.w.of(up.Addr).sample
+	upstream := d.w.of(up.Addr).Sample
 	return s.Syncing || upstream != nil && d.listing(upstream, m) != nil && !s.LinkUp ||
-		!d.elapsed(d.w.of(m.Addr).followingSince, linkGrace)
+		!d.elapsed(d.w.of(m.Addr).FollowingSince, evidence.LinkGrace)
 }
 
 func (d *decision) rechain(m *Member, upstream, why string) {
@@ -105,5 +110,5 @@ func (d *decision) deadLink(m *Member) bool {
 	if cutOff && m.Upstream != "" {
 		cutOff = d.w.of(m.Upstream).unfit == ""
 	}
-	return m.Quarantine != "" || cutOff || !d.w.downSince(o, d.now).IsZero()
+	return m.Quarantine != "" || cutOff || !d.w.log.DownSince(o.Server, d.now).IsZero()
 }

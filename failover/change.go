@@ -1,6 +1,10 @@
 package failover
 
-import "time"
+import (
+	"time"
+
+	"regent/failover/internal/copies"
+)
 
 // Change is a failover or switchover under way. Its phase is committed before it is acted on, so any
 // leader can resume it.
@@ -23,11 +27,20 @@ type Change struct {
 	// ToRun and DonorRun are the run ids that To and Donor had when they were chosen.
 	ToRun    string `json:"to_run,omitempty"`
 	DonorRun string `json:"donor_run,omitempty"`
-	// Lossy means that To lacks writes which an absent member may hold.
+	// Basis is what is known of the writes that To lacks.
+	Basis copies.Basis `json:"basis,omitzero"`
+	// Sacrificed has the run ids of the processes whose data a force gives up once To is the master.
+	Sacrificed []string `json:"sacrificed,omitempty"`
+	// Lossy means that To may lack writes which another member holds. Only releases that know no Basis read it.
 	Lossy bool `json:"lossy,omitempty"`
 }
 
 func (c *Change) forced() bool { return len(c.Forced) > 0 }
+
+// switchingOver reports whether the master itself is handing over to another server.
+func (c *Change) switchingOver() bool {
+	return c.Planned && !c.Donated && c.Donor == c.From && c.To != c.From
+}
 
 // Phase is a stored stage of a Change.
 type Phase string
@@ -120,17 +133,3 @@ type Verdict struct {
 	// Refused means that a fresh dial was refused.
 	Refused bool
 }
-
-// Task names a kind of command that a server may have renamed, disabled or denied.
-type Task string
-
-// The tasks whose failure is recorded on a Member.
-const (
-	TaskReplicate   Task = "replicaof"
-	TaskSave        Task = "config-rewrite"
-	TaskConfigure   Task = "config-set"
-	TaskPause       Task = "client-pause"
-	TaskDropClients Task = "client-kill"
-	TaskFence       Task = "fence"
-	TaskStamp       Task = "stamp"
-)

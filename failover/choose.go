@@ -5,130 +5,58 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
 )
 
-// choice is the outcome of comparing the members.
+// choice is who becomes the master. The rule of promotion names the copy; an operator's preferences then
+// name the server that is to have it.
 type choice struct {
 	// to is the next master. If it lags, it first catches up from donor.
 	to, donor *entrant
+	basis     copies.Basis
 	// wait, if set, says why nobody may be promoted yet.
 	wait string
-	// lossy means that to lacks writes which an absent member may hold.
-	lossy bool
 }
 
-// choose applies the rules of promotion. patient is false once a bounded wait should be given up.
-func (f *field) choose(c *Change, patient bool) choice {
+func (f *survey) choose(c *Change) choice {
 	if c.forced() {
 		return f.force(c)
 	}
-	if f.opaqueMaster() && !f.outranksOpaque() {
-		if !f.confirmedCovered() {
-			return choice{wait: f.lacksOverlap()}
-		}
-		return choice{to: f.master}
+	ruled := rules.Promote(f.Field)
+	if ruled.Wait != "" {
+		return choice{wait: ruled.Wait}
 	}
-	if wait := f.obstacle(patient); wait != "" {
-		return choice{wait: wait}
-	}
-	if f.best == nil {
-		return choice{to: f.fullest(), lossy: len(f.absent) > 0}
-	}
-
-	favourite := f.favourite(c.Wanted)
-	lossy := !f.best.proven && f.master != nil && len(f.absent) > 0
-	switch {
-	case favourite == nil && f.best == f.master:
-		return choice{to: f.master, lossy: lossy}
-	case favourite == nil && f.understudy() != nil:
-		return choice{to: f.understudy(), donor: f.freshest(), lossy: lossy}
-	case favourite == nil:
-		return choice{wait: fmt.Sprintf("no replica may be promoted: %s has the most history, but %s", f.best.Addr, f.unfit(f.best))}
-	case favourite.compare(f.best.position) == 0:
-		return choice{to: favourite, lossy: lossy}
-	}
-	freshest := f.freshest()
-	if f.unfit(freshest) == "" && (c.Donated || !favourite.sample.canResume(freshest.sample)) {
-		return choice{to: freshest, lossy: lossy}
-	}
-	return choice{to: favourite, donor: freshest, lossy: lossy}
-}
-
-// obstacle returns why it is too early to promote anyone, or "".
-func (f *field) obstacle(patient bool) string {
-	masterLoading := slices.ContainsFunc(f.loading, func(m *Member) bool { return m.Addr == f.g.Master })
-	switch {
-	case masterLoading && !f.keptUp():
-		return "the master is loading its data, and no replica had kept up with it"
-	case f.best == nil && len(f.absent) > 0 && (patient || f.master == nil || f.absentHoldData()):
-		return "no member that answers holds the group's history; waiting for " + addrsOf(f.absent)
-	case len(f.entrants) == 0:
-		return "every member is quarantined"
-	case !f.confirmedCovered():
-		return f.lacksOverlap()
-	case f.best == nil || f.best.reaches(f.mark) || !patient:
-		return ""
-	case len(f.loading) > 0:
-		return fmt.Sprintf("the members that answer are behind; waiting up to failover-timeout for %s to load", addrsOf(f.loading))
-	case !f.best.proven && f.master != nil && len(f.awaited()) > 0:
-		return fmt.Sprintf("the members that answer have restarted and are behind; waiting up to failover-timeout for %s", addrsOf(f.awaited()))
-	}
-	return ""
-}
-
-func (f *field) lacksOverlap() string {
-	if len(f.absent) == 0 && f.master != nil {
-		return fmt.Sprintf("min-acks %d: every member that can be compared is behind, and %s has data that cannot be compared",
-			f.g.Settings.MinAcks, f.incomparable().Addr)
-	}
-	have, need := f.overlap()
-	return fmt.Sprintf("min-acks %d needs %d of the %d replicas parked and proven, and has %d; a confirmed write may be only on %s",
-		f.g.Settings.MinAcks, max(need, 1), f.g.directReplicas(), have, cmp.Or(addrsOf(f.absent), "the master"))
-}
-
-// absentHoldData reports whether an absent member is worth waiting for without limit. It is not if it has
-// never been seen, or if the group was last seen empty.
-func (f *field) absentHoldData() bool {
-	return !f.seenEmpty && slices.ContainsFunc(f.absent, func(m *Member) bool { return m.RunID != "" })
-}
-
-// awaited returns the absent members that were replicating under the present master.
-func (f *field) awaited() []*Member {
-	return slices.DeleteFunc(slices.Clone(f.absent), func(m *Member) bool { return m.Linked != f.g.Epoch })
-}
-
-// fullest is the last resort when no member carries the history: the master, unless it is empty and
-// another member is not.
-func (f *field) fullest() *entrant {
-	// One that has not restarted has its data, even if it first started empty and has since dropped its id.
-	kept := func(e *entrant) bool { return e.proven && e.sample.Keys > 0 || !emptied(e.sample, 0) }
-	most := slices.MaxFunc(f.entrants, func(a, b *entrant) int {
-		return cmp.Or(compareBool(kept(a), kept(b)), cmp.Compare(a.sample.Keys, b.sample.Keys))
+	source := f.entrant(ruled.Source.Addr)
+	ch := choice{to: source, basis: f.basis(ruled)}
+	able := slices.DeleteFunc(slices.Clone(f.entrants), func(e *entrant) bool { return barred(e) != "" })
+	near := slices.DeleteFunc(slices.Clone(able), func(e *entrant) bool {
+		return f.compare(e, source) != copies.Same && (c.Donated && barred(source) == "" || !visit.CanResume(e.sample, source.sample))
 	})
-	if f.master != nil && !emptied(f.master.sample, most.sample.Keys) {
-		return f.master
+	switch wanted := f.entrant(c.Wanted); {
+	case ruled.Row == rules.Established, len(near) == 0 && source.Master:
+	case slices.Contains(near, wanted):
+		ch.to = wanted
+	case len(near) > 0:
+		ch.to = near[0]
+	case len(able) > 0:
+		// It copies the data in full from a holder that may not be the master itself.
+		ch.to = able[0]
+	default:
+		return choice{wait: fmt.Sprintf("no replica may be promoted: %s has the most history, but %s", source.Addr, barred(source))}
 	}
-	return most
-}
-
-// unfit returns why e must not be announced as the master, or "".
-func (f *field) unfit(e *entrant) string { return cmp.Or(f.untrusted(e), barred(e)) }
-
-// untrusted returns why what e holds is not good enough for a master, or "".
-func (f *field) untrusted(e *entrant) string {
-	switch {
-	case !e.known:
-		return "it holds none of the group's history"
-	case !e.proven && !e.reaches(f.mark) && f.master == nil:
-		return fmt.Sprintf("it has restarted and is at offset %d, short of the %d that the group had reached", e.offset, f.mark)
+	if f.compare(ch.to, source) != copies.Same {
+		ch.donor = source
 	}
-	return ""
+	return ch
 }
 
 // barred returns why an operator does not want e as the master, or "".
 func barred(e *entrant) string {
 	switch {
-	case e.Drained:
+	case e.record.Drained:
 		return "it is drained"
 	case e.sample.Priority == 0 && !e.sample.Master:
 		return "its replica-priority is 0"
@@ -136,72 +64,49 @@ func barred(e *entrant) string {
 	return ""
 }
 
-// understudy returns a member that can copy the data, in full if need be, from holders that are all
-// barred, or nil.
-func (f *field) understudy() *entrant {
-	able := slices.DeleteFunc(slices.Clone(f.entrants), func(e *entrant) bool { return barred(e) != "" })
-	trusted := func(e *entrant) bool { return f.untrusted(e) == "" }
-	if len(able) == 0 || !slices.ContainsFunc(f.entrants, trusted) {
-		return nil
+// unfit returns why e cannot be the master as it stands, or "".
+func unfit(e *entrant) string {
+	if e.Copy.Kind != copies.Ours {
+		return "it holds none of the group's history"
 	}
-	return slices.MinFunc(able, f.prefer)
+	return barred(e)
 }
 
-// prefer orders the better candidate first.
-func (f *field) prefer(a, b *entrant) int {
+// prefer orders the better server for a master first.
+func prefer(a, b *entrant) int {
 	return cmp.Or(
+		copies.CompareBool(barred(a) != "", barred(b) != ""),
 		cmp.Compare(a.sample.Priority, b.sample.Priority),
-		b.compare(a.position),
-		compareBool(b.proven, a.proven),
-		compareBool(a.sample.SaveFailing, b.sample.SaveFailing),
-		compareBool(a.Upstream != "", b.Upstream != ""),
-		compareBool(b == f.master, a == f.master),
+		b.Copy.At.Compare(a.Copy.At),
+		copies.CompareBool(b.Proven, a.Proven),
+		copies.CompareBool(a.sample.SaveFailing, b.sample.SaveFailing),
+		copies.CompareBool(a.record.Upstream != "", b.record.Upstream != ""),
+		copies.CompareBool(b.Master, a.Master),
 		cmp.Compare(a.Addr, b.Addr),
 	)
 }
 
-// favourite returns the member that should be master, lag aside, or nil.
-func (f *field) favourite(wanted string) *entrant {
-	fit := slices.DeleteFunc(slices.Clone(f.entrants), func(e *entrant) bool { return f.unfit(e) != "" })
-	if e := f.entrant(wanted); slices.Contains(fit, e) {
-		return e
-	}
-	if len(fit) == 0 {
-		return nil
-	}
-	return slices.MinFunc(fit, f.prefer)
-}
-
-// freshest returns the best candidate among those with the most history.
-func (f *field) freshest() *entrant {
-	return slices.MinFunc(f.entrants, func(a, b *entrant) int {
-		return cmp.Or(b.compare(a.position), compareBool(f.unfit(a) != "", f.unfit(b) != ""), f.prefer(a, b))
-	})
-}
-
 // force chooses with the safety rules set aside, but still keeps what can be kept.
-func (f *field) force(c *Change) choice {
+func (f *survey) force(c *Change) choice {
 	if len(f.entrants) == 0 {
 		return choice{wait: "no member answers"}
 	}
-	to := f.entrant(c.Wanted)
-	switch {
-	case to == nil && c.Wanted != "":
+	to, best := f.entrant(c.Wanted), f.entrant(rules.Best(f.Field).Addr)
+	if to == nil && c.Wanted != "" {
 		return choice{wait: c.Wanted + " does not answer, or refuses REPLICAOF"}
-	case f.best == nil:
-		return choice{to: cmp.Or(to, f.fullest())}
 	}
-	freshest := f.freshest()
-	to = cmp.Or(to, freshest)
+	ch := choice{to: cmp.Or(to, best)}
 	switch {
-	case to.compare(freshest.position) >= 0:
-	case !c.Donated && to.sample.canResume(freshest.sample):
-		return choice{to: to, donor: freshest}
+	case f.compare(ch.to, best) != copies.Contained:
+	case !c.Donated && visit.CanResume(ch.to.sample, best.sample):
+		ch.donor = best
 	case len(c.Forced) > 1:
 		// The loss was reckoned with a catch-up, which has failed.
-		return choice{to: freshest}
+		ch.to = best
 	}
-	return choice{to: to}
+	// A former master that returns is then treated as after an ordinary failover.
+	ch.basis = f.basis(rules.Choice{Source: cmp.Or(ch.donor, ch.to).Member, Row: rules.LinkedReplica, Proof: true})
+	return ch
 }
 
 // runs returns the processes on which the choice rests.
@@ -212,30 +117,50 @@ func (ch choice) runs() []string {
 	return []string{ch.to.sample.RunID, ch.donor.sample.RunID}
 }
 
+// sacrificed returns the members that have been read, and whose data the gate would keep from the choice.
+func (d *decision) sacrificed(f *survey, ch choice) (list []*entrant) {
+	source := cmp.Or(ch.donor, ch.to)
+	h := f.g.historyUnder(source.record, source.sample, ch.basis)
+	for _, e := range f.entrants {
+		if e == source || e == ch.to || !e.Master && e.record.Seen == "" {
+			continue
+		}
+		if d.gate(h, e.record, e.sample).Action != rules.Overwrite {
+			list = append(list, e)
+		}
+	}
+	return list
+}
+
 // loss says what promoting the choice gives up, or "" if nothing is known or suspected to be lost.
-func (f *field) loss(ch choice) string {
+func (f *survey) loss(ch choice, sacrificed []*entrant) string {
 	var parts []string
 	source := cmp.Or(ch.donor, ch.to)
-	switch {
-	case !source.known || source.held < 0:
+	switch c := source.Copy; {
+	case c.Kind != copies.Ours || c.Exact && c.At.Held < 0:
 		parts = append(parts, fmt.Sprintf("all of the group's data except the %d keys on %s", source.sample.Keys, source.Addr))
-	case source.held < f.mark:
-		parts = append(parts, fmt.Sprintf("the writes at offsets %d to %d", source.held+1, f.mark))
+	case c.Exact && source.Behind:
+		parts = append(parts, fmt.Sprintf("the writes at offsets %d to %d", c.At.Held+1, f.mark))
+	case source.Behind:
+		parts = append(parts, "the last writes, which "+source.Addr+" did not get back when it restarted")
 	}
-	if len(f.absent) > 0 && (f.master == nil || !f.master.proven) {
+	for _, e := range sacrificed {
+		parts = append(parts, "what only "+e.Addr+" holds, which is overwritten")
+	}
+	if len(f.Absent) > 0 && !ch.basis.Whole {
 		what := "any write"
-		if f.g.Settings.MinAcks > 0 && f.overlaps() {
+		if f.MinAcks > 0 && rules.Proves(f.Field, source.Member) {
 			what = "any unconfirmed write"
-		} else if f.g.Settings.MinAcks > 0 {
+		} else if f.MinAcks > 0 {
 			what = "any write, even one confirmed by WAIT,"
 		}
-		parts = append(parts, fmt.Sprintf("%s that reached only %s", what, addrsOf(f.absent)))
+		parts = append(parts, fmt.Sprintf("%s that reached only %s", what, rules.Addrs(f.Absent)))
 	}
 	return strings.Join(parts, ", and ")
 }
 
 // candidates explains the choice member by member.
-func (f *field) candidates(ch choice) []Candidate {
+func (f *survey) candidates(ch choice) []Candidate {
 	var list []Candidate
 	for _, m := range f.g.Members {
 		c := Candidate{Addr: m.Addr}
@@ -243,7 +168,7 @@ func (f *field) candidates(ch choice) []Candidate {
 		switch {
 		case m.Quarantine != "":
 			c.Reason = "quarantined"
-		case slices.ContainsFunc(f.loading, func(l *Member) bool { return l.Addr == m.Addr }):
+		case slices.ContainsFunc(f.Absent, func(a rules.Member) bool { return a.Addr == m.Addr && a.Loading }):
 			c.Reason = "loading its data"
 		case e == nil && m.Addr == f.g.Master:
 			continue
@@ -257,24 +182,38 @@ func (f *field) candidates(ch choice) []Candidate {
 	return list
 }
 
-func (f *field) standing(e *entrant, ch choice) string {
-	switch {
+func (f *survey) standing(e *entrant, ch choice) string {
+	best := cmp.Or(ch.donor, ch.to, f.entrant(rules.Best(f.Field).Addr))
+	outdone := slices.ContainsFunc(f.entrants, func(o *entrant) bool { return f.compare(e, o) == copies.Contained })
+	switch relation := f.compare(e, best); {
 	case e == ch.to && ch.donor != nil:
 		return "preferred, and catches up from " + ch.donor.Addr
-	case e == ch.to && !e.known:
-		return "no member can be shown to hold more"
-	case e == ch.to && e.compare(f.best.position) < 0:
+	case e == ch.to && outdone && e.Wrote == rules.Long:
+		return "it has taken writes for longer than max-loss since it restarted"
+	case e == ch.to && outdone:
 		return "asked for"
+	case e == ch.to && !e.Copy.Exact:
+		return "no member can be shown to hold more"
 	case e == ch.to:
 		return "no member holds more"
 	case e == ch.donor:
 		return "holds the most, and hands it to " + ch.to.Addr
-	case f.unfit(e) != "":
-		return f.unfit(e)
-	case e.depth < f.best.depth:
+	case unfit(e) != "":
+		return unfit(e)
+	case relation == copies.Unknown:
+		return "it cannot be compared with " + best.Addr
+	case relation == copies.Level:
+		return "it has the same stamp as " + best.Addr
+	case relation == copies.Ahead:
+		return "it holds more than " + best.Addr
+	case relation == copies.Contained && (!e.Copy.Exact || !best.Copy.Exact):
+		return "its stamp is older than that of " + best.Addr
+	case e.Copy.At.Depth < best.Copy.At.Depth:
 		return "on an older replication id"
-	case e.compare(f.best.position) < 0:
-		return fmt.Sprintf("%d bytes behind", f.best.offset+f.best.extra-e.offset-e.extra)
+	case relation == copies.Contained:
+		return fmt.Sprintf("%d bytes behind", best.Copy.At.Offset+best.Copy.At.Extra-e.Copy.At.Offset-e.Copy.At.Extra)
+	case ch.to == nil && !e.InSet:
+		return "it is outside the in-sync set: " + e.record.OutOfSync
 	case ch.to == nil:
 		return "no member that answers holds more"
 	case e.sample.Priority > ch.to.sample.Priority:

@@ -41,22 +41,20 @@ func TestEmptyReplicaIsNoCandidate(t *testing.T) {
 	sc.holds(sc.r1, want)
 }
 
-func TestRestartedReplicaThatIsBehindWaitsForTheMaster(t *testing.T) {
+func TestStaleReplicaWaitsForTheMasterOrAForce(t *testing.T) {
 	sc := stage(t, settings(0), keeping(keepsSnapshot))
-	sc.r1.save()
+	sc.r2.kill()
+	sc.cut(sc.m.addr, sc.r1.addr, true)
+	sc.run(13 * time.Second)
+	sc.m.kill()
 	sc.run(2 * time.Second)
-	for _, s := range sc.servers {
-		s.kill()
-	}
-	sc.run(2 * time.Second)
-	// What the group had reached must outlive the nodes that saw it.
+	// The set, and what the group had reached, must outlive the nodes that saw it.
 	for _, n := range sc.nodes {
 		n.kill()
 		n.start()
 	}
-	sc.r1.start(0)
 	sc.masterStays(sc.m, 20*time.Second)
-	sc.diagnosed("failover-blocked", "has restarted and is at offset")
+	sc.diagnosed("failover-blocked", "outside the in-sync set; waiting for "+sc.m.addr)
 
 	sc.refused(sc.ask(sc.failover(failover.Request{})), failover.ErrInProgress, "--force")
 	sc.must(sc.ask(sc.failover(failover.Request{Force: true})))

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"regent/failover/internal/evidence"
 )
 
 // Circumstances is what a decision needs to know beyond the node's own observations.
@@ -43,12 +45,14 @@ type decision struct {
 	plan   Plan
 	// prospects are the addresses being probed that are not members.
 	prospects map[string]bool
+	// news has, by address, the event to commit once the planned commands have been carried out.
+	news map[string]Event
 }
 
 func (w *Watcher) consider(c Circumstances, acting bool, now time.Time) *decision {
-	w.checkStall(now)
+	w.log.CheckStall(now)
 	g := w.g.Clone()
-	return &decision{Circumstances: c, w: w, g: &g, now: now, acting: acting, prospects: map[string]bool{}}
+	return &decision{Circumstances: c, w: w, g: &g, now: now, acting: acting, prospects: map[string]bool{}, news: map[string]Event{}}
 }
 
 // Decide returns the leader's next steps. It is to be called again after the plan's commit, whenever
@@ -97,10 +101,11 @@ func (d *decision) conclude() Plan {
 	// A job with commands also samples, so it takes the place of a probe of the same instance.
 	for _, commanding := range []bool{true, false} {
 		for _, job := range d.plan.Jobs {
-			if commanding != (job.RunID != "") || commanding && plan.Next != nil || d.w.of(job.Addr).busy {
+			if commanding != (job.RunID != "") || commanding && plan.Next != nil || d.w.of(job.Addr).Busy {
 				continue
 			}
-			plan.Jobs = append(plan.Jobs, d.w.issue(job, d.now))
+			d.w.of(job.Addr).news = d.news[job.Addr]
+			plan.Jobs = append(plan.Jobs, d.w.log.Issue(job, d.now))
 		}
 	}
 	return plan
@@ -112,9 +117,9 @@ const retryInterval = 500 * time.Millisecond
 // send queues commands for the process last sampled at addr, and commits news once they are done.
 func (d *decision) send(addr string, c Commands, news ...Event) {
 	job := Job{Addr: addr, Commands: c}
-	job.RunID = d.w.of(addr).sample.RunID
+	job.RunID = d.w.of(addr).Sample.RunID
 	if len(news) > 0 {
-		job.news = news[0]
+		d.news[addr] = news[0]
 	}
 	d.queue(job)
 }
@@ -135,7 +140,7 @@ func (d *decision) queue(job Job) {
 // poll samples addr for a wait that began at since: back to back at first, then ever more slowly.
 func (d *decision) poll(addr string, since time.Time) {
 	o := d.w.of(addr)
-	if next := o.asked.Add(min(d.now.Sub(since)/4, keenInterval)); o.asked.Before(since) || !d.now.Before(next) {
+	if next := o.Asked.Add(min(d.now.Sub(since)/4, evidence.KeenInterval)); o.Asked.Before(since) || !d.now.Before(next) {
 		d.queue(Job{Addr: addr})
 	} else if d.acting {
 		d.w.eager = true
@@ -160,39 +165,39 @@ func (d *decision) elapsed(since time.Time, limit time.Duration) bool {
 func (d *decision) sample(addr string) *Sample {
 	o := d.w.of(addr)
 	switch {
-	case o.sample == nil || o.status != Answered || d.gone(addr):
+	case o.Sample == nil || o.Status != Answered || d.gone(addr):
 		return nil
-	case d.acting && (!o.fenced || o.busy && o.job.RunID != ""):
+	case d.acting && (!o.Fenced || o.Busy && o.Job.RunID != ""):
 		return nil
-	case !o.fenced && o.sampledAt.Before(d.w.epochSince):
+	case !o.Fenced && o.SampledAt.Before(d.w.log.EpochSince):
 		return nil
 	}
-	return o.sample
+	return o.Sample
 }
 
 // gone reports whether there is no point in waiting for addr.
 func (d *decision) gone(addr string) bool {
 	o := d.w.of(addr)
-	stuck := !o.busySince.IsZero() && d.now.Sub(o.busySince) >= d.g.Settings.DownAfter
-	return o.status == Refused || o.status == Denied || stuck || !d.w.downSince(o, d.now).IsZero()
+	stuck := !o.BusySince.IsZero() && d.now.Sub(o.BusySince) >= d.g.Settings.DownAfter
+	return o.Status == Refused || o.Status == Denied || stuck || !d.w.log.DownSince(o.Server, d.now).IsZero()
 }
 
 // fresh returns a sample of addr that was asked for no earlier than since. Failing that it asks for
 // one, and pending says whether one is worth waiting for.
 func (d *decision) fresh(addr string, since time.Time) (s *Sample, pending bool) {
 	o := d.w.of(addr)
-	if s := d.sample(addr); s != nil && !o.sampledAt.Before(since) {
+	if s := d.sample(addr); s != nil && !o.SampledAt.Before(since) {
 		return s, false
 	}
 	if d.gone(addr) {
 		return nil, false
 	}
-	if o.status == Answered || o.asked.Before(since) || o.nudged {
+	if o.Status == Answered || o.Asked.Before(since) || o.Nudged {
 		d.queue(Job{Addr: addr})
 	} else if d.acting {
 		d.w.eager = true
 	}
-	if sent := d.w.unanswered(o); !sent.IsZero() {
+	if sent := d.w.log.Unanswered(o.Server); !sent.IsZero() {
 		d.wakeAt(sent.Add(d.g.Settings.DownAfter))
 	}
 	return nil, true
@@ -225,17 +230,17 @@ func (d *decision) memberAt(addr string) *Member {
 		return m
 	}
 	var alias *Sample
-	if o := d.w.seen[addr]; o != nil && o.status == Answered {
-		alias = o.sample
+	if d.w.log.Has(addr) && d.w.of(addr).Status == Answered {
+		alias = d.w.of(addr).Sample
 	}
 	for i := range d.g.Members {
 		o := d.w.of(d.g.Members[i].Addr)
-		if o.sample == nil {
+		if o.Sample == nil {
 			continue
 		}
 		// The IP address that a dead member's name stood for may have gone to another server.
-		resolves := o.sample.Remote == addr && (alias == nil || o.status == Answered)
-		if resolves || alias != nil && alias.RunID == o.sample.RunID {
+		resolves := o.Sample.Remote == addr && (alias == nil || o.Status == Answered)
+		if resolves || alias != nil && alias.RunID == o.Sample.RunID {
 			return &d.g.Members[i]
 		}
 	}
@@ -251,7 +256,7 @@ func (d *decision) followed(s *Sample) *Member {
 	_, port, _ := net.SplitHostPort(s.Following)
 	for i := range d.g.Members {
 		m := &d.g.Members[i]
-		up := d.w.of(m.Addr).sample
+		up := d.w.of(m.Addr).Sample
 		source := m.Addr == d.g.Master && s.ReplID == d.g.Tip || up != nil && up.Master && up.ReplID == s.ReplID
 		if source && (strings.HasSuffix(m.Addr, ":"+port) || up != nil && d.lists(up, s)) {
 			return m
@@ -263,8 +268,7 @@ func (d *decision) followed(s *Sample) *Member {
 // lists reports whether upstream has the process s among its replicas.
 func (d *decision) lists(upstream, s *Sample) bool {
 	return slices.ContainsFunc(upstream.Replicas, func(f Follower) bool {
-		o := d.w.seen[f.Addr]
-		return o != nil && o.sample != nil && o.sample.RunID == s.RunID
+		return d.w.log.Has(f.Addr) && d.w.of(f.Addr).Sample != nil && d.w.of(f.Addr).Sample.RunID == s.RunID
 	})
 }
 

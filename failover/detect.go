@@ -3,6 +3,10 @@ package failover
 import (
 	"fmt"
 	"time"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/evidence"
+	"regent/failover/internal/visit"
 )
 
 // finding is what the evidence says about the master.
@@ -13,6 +17,8 @@ type finding struct {
 	diagnosis string
 	// sample is set when the master is serving as the process on record.
 	sample *Sample
+	// basis goes with the sample of one that has restarted, and may carry on.
+	basis copies.Basis
 }
 
 const (
@@ -29,10 +35,10 @@ func (d *decision) judge() finding {
 	switch {
 	case d.w.Verdict(d.now) != Verdict{}:
 		return d.judgeSilence()
-	case o.status == Denied:
-		return finding{diagnosis: accessDenied, reason: "the master is alive but will not serve this node: " + o.detail}
-	case o.status == Busy:
-		return finding{diagnosis: masterBusy, reason: fmt.Sprintf("the master is stuck in a script, and counts as down after %s of it", busyGrace*d.g.Settings.DownAfter)}
+	case o.Status == Denied:
+		return finding{diagnosis: accessDenied, reason: "the master is alive but will not serve this node: " + o.Detail}
+	case o.Status == Busy:
+		return finding{diagnosis: masterBusy, reason: fmt.Sprintf("the master is stuck in a script, and counts as down after %s of it", evidence.BusyGrace*d.g.Settings.DownAfter)}
 	}
 	s, _ := d.fresh(addr, time.Time{})
 	switch {
@@ -46,9 +52,9 @@ func (d *decision) judge() finding {
 		return d.judgeNoMaster(s)
 	case s.Loading:
 		return finding{diagnosis: masterLoading, reason: "the master is loading its data"}
-	case !o.cannotPersistSince.IsZero():
+	case !o.CannotPersistSince.IsZero():
 		f := finding{sample: s, diagnosis: cannotPersist, reason: "the master cannot write to its disk, and refuses writes"}
-		if d.elapsed(o.cannotPersistSince, d.g.Settings.DownAfter) {
+		if d.elapsed(o.CannotPersistSince, d.g.Settings.DownAfter) {
 			f.cause = causeCannotPersist
 		}
 		return f
@@ -60,15 +66,15 @@ func (d *decision) judge() finding {
 // dropped or created its backlog has a new id and no previous one.
 func (d *decision) intact(m *Member, s *Sample) bool {
 	unchanged := s.ReplID == d.g.Tip && !s.Flushed || s.Master && s.PrevID == ""
-	return proven(m, s) && (unchanged || s.Loading || d.g.position(s).reaches(d.w.mark(d.g)))
+	return proven(m, s) && (unchanged || s.Loading || d.g.history().Position(s).Reaches(d.mark()))
 }
 
 func (d *decision) judgeNoMaster(s *Sample) finding {
 	f := finding{cause: causeNoMaster, diagnosis: noMaster, reason: "the master follows " + s.Following}
-	if s.parked() {
+	if visit.Parked(s) {
 		f.reason = "the master was left parked"
 	} else if up := d.followed(s); up != nil {
-		since := d.w.of(d.g.Master).followingSince
+		since := d.w.of(d.g.Master).FollowingSince
 		other, pending := d.fresh(up.Addr, since)
 		if pending || other != nil && !other.Master && !d.elapsed(since, ringGrace) {
 			d.poll(up.Addr, since)
@@ -110,17 +116,17 @@ func (d *decision) nodes(n int) string {
 // comes here, whatever the others find: it is itself a witness that the master serves.
 func (d *decision) judgeSilence() finding {
 	o := d.w.of(d.g.Master)
-	since := d.w.unanswered(o)
+	since := d.w.log.Unanswered(o.Server)
 	down, refused := d.votes()
-	crashed := o.status == Refused && refused >= d.quorum()
-	if o.status == Refused && d.g.Settings.FastFailover {
+	crashed := o.Status == Refused && refused >= d.quorum()
+	if o.Status == Refused && d.g.Settings.FastFailover {
 		// The replicas are asked without waiting for the quorum, so that both answers arrive together.
 		if gone := d.crashProven(since); gone && crashed {
 			return finding{cause: causeCrash, diagnosis: masterDown,
 				reason: fmt.Sprintf("the master's port is closed to %s, and no replica has its link up", d.nodes(refused))}
 		}
 	}
-	if d.w.downSince(o, d.now).IsZero() {
+	if d.w.log.DownSince(o.Server, d.now).IsZero() {
 		d.wakeAt(since.Add(d.g.Settings.DownAfter))
 		return finding{diagnosis: masterUnreachable, reason: fmt.Sprintf("the master refuses connections, and has %s to come back", d.g.Settings.DownAfter)}
 	}
@@ -157,7 +163,7 @@ func (d *decision) crashProven(since time.Time) bool {
 			pending = true
 		}
 		unsure = unsure || pending && d.g.direct(m)
-		caughtUp = caughtUp || s != nil && d.g.position(s).reaches(d.w.mark(d.g))
+		caughtUp = caughtUp || s != nil && d.g.history().Position(s).Reaches(d.mark())
 	}
 	return caughtUp && !unsure
 }
@@ -168,15 +174,16 @@ func (d *decision) witness(since time.Time) string {
 	downAfter := d.g.Settings.DownAfter
 	for _, m := range d.replicas() {
 		o := d.w.of(m.Addr)
-		if since.IsZero() || o.sample == nil || !o.sample.LinkUp || !d.follows(o.sample, d.g.Master) {
+		if since.IsZero() || o.Sample == nil || !o.Sample.LinkUp || !d.follows(o.Sample, d.g.Master) {
 			continue
 		}
 		lasts := downAfter
-		if o.advancedAfter.Sub(since) >= downAfter {
+		if o.AdvancedAfter.Sub(since) >= downAfter {
 			// The last ping came up to one sample after advancedAfter, and the next shows up to one late.
-			lasts = max(downAfter, pingPeriod+2*d.w.pace.witness)
+			_, interval := d.w.log.Intervals()
+			lasts = max(downAfter, pingPeriod+2*interval)
 		}
-		if o.advancedAfter.Sub(since) >= downAfter/4 && !d.elapsed(o.advancedAfter, lasts) {
+		if o.AdvancedAfter.Sub(since) >= downAfter/4 && !d.elapsed(o.AdvancedAfter, lasts) {
 			return m.Addr
 		}
 	}

@@ -4,6 +4,9 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
 )
 
 // Group is the committed state of one master with its replicas. Its JSON form is part of the stored
@@ -25,9 +28,11 @@ type Group struct {
 	// Tip is the master's replication id, empty until the group has been seen.
 	Tip string `json:"tip,omitempty"`
 	// Mark is the highest offset under Tip that had been seen when the master last went down.
-	// MarkKeys is how many keys the group had then.
-	Mark     int64 `json:"mark,omitempty"`
+	Mark int64 `json:"mark,omitempty"`
+	// Deprecated: MarkKeys is no longer set or read, since a count of keys decides nothing.
 	MarkKeys int64 `json:"mark_keys,omitempty"`
+	// Outage is set from when a watched master stops serving until a master serves. It is never modified.
+	Outage *outage `json:"outage,omitempty"`
 	// Change is the failover under way, if any. Changes counts those begun.
 	Change  *Change `json:"change,omitempty"`
 	Changes uint64  `json:"changes,omitempty"`
@@ -52,11 +57,20 @@ type Member struct {
 	// Linked is the last epoch in which the process was seen replicating from where it should.
 	Linked  uint64 `json:"linked,omitempty"`
 	Drained bool   `json:"drained,omitempty"`
-	// Quarantine is why the process RunID must not be overwritten.
+	// OutOfSync is why the member is outside the in-sync set. A release that drops it puts everyone inside.
+	OutOfSync string `json:"out_of_sync,omitempty"`
+	// Seen is the last replication id under which it was seen with the master's data. Stamped and KeepsFile
+	// say whether it then had a stamp, and an append-only file.
+	Seen      string `json:"seen,omitempty"`
+	Stamped   bool   `json:"stamped,omitempty"`
+	KeepsFile bool   `json:"keeps_file,omitempty"`
+	// Wrote is set once it has taken writes as a master to which Regent sent nobody.
+	Wrote rules.Wrote `json:"wrote,omitempty"`
+	// Quarantine is why the server must not be overwritten. A restart does not undo it.
 	Quarantine string `json:"quarantine,omitempty"`
 	// Adopted is the run id of a process that an operator has allowed to be overwritten.
 	Adopted string `json:"adopted,omitempty"`
-	// BootsAsMaster holds from a promotion until a demotion has been saved to the config file.
+	// BootsAsMaster holds from a promotion until it is linked as a replica, and has that saved in its config file.
 	BootsAsMaster bool `json:"boots_as_master,omitempty"`
 	// Demoted holds while the member may still have the clients or the write pause of a master.
 	Demoted bool `json:"demoted,omitempty"`
@@ -68,21 +82,6 @@ type Member struct {
 	Guarded bool `json:"guarded,omitempty"`
 	// Cannot holds the server's refusal for each task that last failed on it.
 	Cannot map[Task]string `json:"cannot,omitempty"`
-}
-
-// Link records where a replication id came from.
-type Link struct {
-	ID     string `json:"id"`
-	Parent string `json:"parent,omitempty"`
-	// Fork is the last offset that the id shares with its parent.
-	Fork int64 `json:"fork"`
-	// Rebased means that offsets cannot be compared with the parent's, as after a start from an
-	// append-only file or once the backlog has been dropped.
-	Rebased bool `json:"rebased,omitempty"`
-	// Lossy means that a restart, not a failover, dropped what the parent held beyond Fork.
-	Lossy bool `json:"lossy,omitempty"`
-	// Served means that the id has been the Tip, and so may have had writes, which a donor's has not.
-	Served bool `json:"served,omitempty"`
 }
 
 // NewGroup returns a group that has not been seen yet. The first seed stands as its master until the
@@ -122,7 +121,7 @@ func (g Group) Clone() Group {
 	g.History = slices.Clone(g.History)
 	if g.Change != nil {
 		c := *g.Change
-		c.Forced = slices.Clone(c.Forced)
+		c.Forced, c.Sacrificed = slices.Clone(c.Forced), slices.Clone(c.Sacrificed)
 		c.Steps = slices.Clone(c.Steps)
 		c.Candidates = slices.Clone(c.Candidates)
 		g.Change = &c
@@ -181,4 +180,38 @@ func (g *Group) upstreamOf(m *Member) string {
 		return m.Upstream
 	}
 	return g.Master
+}
+
+// history shares its links with g.
+func (g *Group) history() copies.History { return copies.History{Links: g.History, Tip: g.Tip} }
+
+// historyUnder returns the history as it would be with m, sampled as s, for the master.
+func (g *Group) historyUnder(m *Member, s *Sample, basis copies.Basis) copies.History {
+	h := copies.History{Links: slices.Clone(g.History), Tip: g.Tip}
+	if s.ReplID != g.Tip {
+		h.Extend(s, m.Seen, basis)
+	}
+	return h
+}
+
+// extend makes the id of the serving master m the Tip.
+func (g *Group) extend(m *Member, s *Sample, basis copies.Basis) {
+	if s.ReplID != g.Tip {
+		g.History, g.Tip = g.historyUnder(m, s, basis).Links, s.ReplID
+		g.Mark, g.Outage = 0, nil
+	}
+	m.hasData(s)
+}
+
+// remember records the id of a server that is about to be promoted or copied. Redis keeps only two ids, so
+// a promotion would erase the evidence of where this one came from.
+func (g *Group) remember(m *Member, s *Sample) {
+	h := g.history()
+	h.Record(s, m.Seen)
+	g.History = h.Links
+}
+
+// hasData notes that m is the master or linked under it.
+func (m *Member) hasData(s *Sample) {
+	m.Seen, m.Stamped, m.KeepsFile, m.Wrote = s.ReplID, s.Stamp.ID != "", s.AOF, rules.Nothing
 }

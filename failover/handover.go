@@ -1,11 +1,20 @@
 package failover
 
-import "time"
+import (
+	"time"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/visit"
+)
 
 const (
 	// handoverLimit is the longest that writes wait for a target to catch up.
 	handoverLimit = time.Second
-	// pauseLength outlasts handoverLimit and an election, and still frees the writers if every
+	// switchoverLimit is the longest that they wait for it to catch up and be promoted, whoever leads meanwhile.
+	// A leader that comes late still gives it lastChance.
+	switchoverLimit = 2 * time.Second
+	lastChance      = 200 * time.Millisecond
+	// pauseLength outlasts switchoverLimit, and still frees the writers if every
 	// coordinator dies. Safety never rests on it: the source is parked before anyone is promoted.
 	pauseLength = 3 * time.Second
 	// A target is close when it lacks no more than closeBytes, or than was written in closeTime.
@@ -15,9 +24,13 @@ const (
 	stragglerLimit = 2 * time.Second
 )
 
+func (d *decision) switchoverOverdue() bool {
+	return d.g.Change.switchingOver() && d.elapsed(d.w.pausedSince, switchoverLimit) && d.elapsed(d.w.stageSince(), lastChance)
+}
+
 // chosen returns a fresh sample of the process that the change named, or else whether it has been lost.
 func (d *decision) chosen(addr, run string) (s *Sample, lost bool) {
-	s, pending := d.fresh(addr, d.w.stageSince)
+	s, pending := d.fresh(addr, d.w.stageSince())
 	if s != nil && s.RunID == run && d.g.member(addr).Quarantine == "" {
 		return s, false
 	}
@@ -26,11 +39,11 @@ func (d *decision) chosen(addr, run string) (s *Sample, lost bool) {
 
 // prepare waits, with writes still flowing, until the pause of a switchover can be short.
 func (d *decision) prepare() {
-	c, since := d.g.Change, d.w.stageSince
+	c, since := d.g.Change, d.w.stageSince()
 	master, masterLost := d.chosen(d.g.Master, c.DonorRun)
 	target, targetLost := d.chosen(c.To, c.ToRun)
 	switch {
-	case masterLost || master != nil && !master.serving():
+	case masterLost || master != nil && !visit.Serving(master):
 		d.abort("the master stopped serving")
 		return
 	case targetLost:
@@ -43,11 +56,11 @@ func (d *decision) prepare() {
 		return
 	}
 
-	lag := d.w.lag(d.w.of(c.To), target.Offset)
+	lag := d.w.log.Lag(target.Offset, d.w.of(c.To).SampledAt)
 	ready := target.LinkUp && target.ReplID == master.ReplID && (master.Offset-target.Offset <= closeBytes || lag > 0 && lag <= closeTime)
 	for _, m := range d.replicas() {
 		s, pending := d.fresh(m.Addr, since)
-		straggling := pending && !d.w.suspect(d.w.of(m.Addr), d.now) || s != nil && s.LinkUp && m.Addr != c.To && !s.canResume(target)
+		straggling := pending && !d.w.log.Suspect(d.w.of(m.Addr).Server, d.now) || s != nil && s.LinkUp && m.Addr != c.To && !visit.CanResume(s, target)
 		if straggling && !d.elapsed(since, stragglerLimit) {
 			d.poll(m.Addr, since)
 			ready = false
@@ -66,7 +79,7 @@ func (d *decision) prepare() {
 // catchUp makes the donor a master that takes no writes, and attaches all the others to it. One left
 // out would not know the donor's id, and would later need a full resync.
 func (d *decision) catchUp() {
-	c, since := d.g.Change, d.w.stageSince
+	c, since := d.g.Change, d.w.stageSince()
 	donor, donorLost := d.chosen(c.Donor, c.DonorRun)
 	target, targetLost := d.chosen(c.To, c.ToRun)
 	switch {
@@ -81,8 +94,8 @@ func (d *decision) catchUp() {
 	case !donor.Master || !d.paused(c.Donor):
 		d.send(c.Donor, Commands{Pause: pauseLength, Promote: !donor.Master})
 		return
-	case d.g.link(donor.ReplID) == nil:
-		d.g.record(donor)
+	case d.g.history().Link(donor.ReplID) == nil:
+		d.g.remember(d.g.member(c.Donor), donor)
 		return
 	}
 
@@ -109,7 +122,7 @@ func (d *decision) catchUp() {
 func (d *decision) masterReturned() bool {
 	c := d.g.Change
 	s := d.sample(c.From)
-	if s == nil || c.forced() || c.From == c.Donor || !s.serving() || !d.intact(d.g.member(c.From), s) {
+	if s == nil || c.forced() || c.From == c.Donor || !visit.Serving(s) || !d.intact(d.g.member(c.From), s) {
 		return false
 	}
 	d.startOver("the master answers again")
@@ -132,13 +145,13 @@ func (d *decision) attach(m *Member, donor *Sample) bool {
 	if m.Addr == c.Donor || m.Quarantine != "" {
 		return true
 	}
-	s, pending := d.fresh(m.Addr, d.w.since)
+	s, pending := d.fresh(m.Addr, d.w.log.Since)
 	switch {
 	case s == nil:
 		return !pending
 	case s.LinkUp && s.ReplID == donor.ReplID:
 		return true
-	case s.Loading || s.Master || m.Addr != c.To && !s.canResume(donor):
+	case s.Loading || s.Master || m.Addr != c.To && !visit.CanResume(s, donor):
 		return true
 	}
 	upstream := c.Donor
@@ -149,11 +162,23 @@ func (d *decision) attach(m *Member, donor *Sample) bool {
 		upstream = parent
 	}
 	if d.follows(s, upstream) {
-		d.poll(m.Addr, d.w.of(m.Addr).followingSince)
-	} else {
-		d.send(m.Addr, Commands{Follow: upstream})
+		d.poll(m.Addr, d.w.of(m.Addr).FollowingSince)
+		return false
 	}
-	return false
+	h := d.g.historyUnder(d.g.member(c.Donor), donor, c.Basis)
+	attached := func(loss string) Event {
+		if loss == "" {
+			return Event{}
+		}
+		return d.event("+catch-up", m.Addr, "%s copies %s; %s", m.Addr, upstream, loss)
+	}
+	if d.follow(h, m, s, Commands{Follow: upstream}, attached) {
+		return false
+	}
+	if m.Addr == c.To {
+		d.quarantine(m, d.gate(h, m, s).Why)
+	}
+	return true
 }
 
 // paused reports whether this leader's write pause on addr has time left, or could not be had.
@@ -166,10 +191,10 @@ func (d *decision) paused(addr string) bool {
 // parked before the target is promoted, so a pause that runs out never leaves two masters, and its
 // offset is compared once more after that. Without CLIENT PAUSE the park alone stops the writes.
 func (d *decision) handover() {
-	c, since := d.g.Change, d.w.stageSince
+	c, since := d.g.Change, d.w.stageSince()
 	source, sourceLost := d.chosen(c.Donor, c.DonorRun)
 	target, targetLost := d.chosen(c.To, c.ToRun)
-	late := d.elapsed(since, handoverLimit)
+	late := d.elapsed(since, handoverLimit) || d.switchoverOverdue()
 	o := d.w.of(c.Donor)
 	switch {
 	case sourceLost:
@@ -187,6 +212,7 @@ func (d *decision) handover() {
 	case level && d.isParked(c.Donor):
 		d.step("handover", "%s is parked, and %s has its last offset, %d", c.Donor, c.To, source.Offset)
 		d.g.member(c.To).BootsAsMaster = true
+		c.Basis.Whole = c.Basis.Whole || c.switchingOver()
 		d.keepMark()
 		d.enter(phasePromote)
 	case late && o.refusals[TaskReplicate] != "":
@@ -208,11 +234,11 @@ func (d *decision) abandonHandover(source *Sample, why string) {
 	switch {
 	case !c.Planned || c.Donated:
 		d.startOver("%s", why)
-	case source != nil && source.parked():
+	case source != nil && visit.Parked(source):
 		d.step("retry", "%s", why)
 		d.target(d.g.member(c.From), source)
 		d.enter(phasePromote)
-		c.Detail = why
+		c.Detail, c.Basis = why, copies.Basis{Whole: true}
 	default:
 		d.abort("%s; %s stays the master", why, c.From)
 	}

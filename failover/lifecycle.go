@@ -3,6 +3,8 @@ package failover
 import (
 	"fmt"
 	"time"
+
+	"regent/failover/internal/copies"
 )
 
 // maxSteps bounds the record of a change that goes round in circles.
@@ -21,7 +23,7 @@ func (d *decision) begin(cause, reason string, phase Phase) *Change {
 		Phase:  phase, MinAcks: d.g.Settings.MinAcks,
 	}
 	d.g.Change = c
-	if since := d.w.of(d.g.Master).silentSince; !since.IsZero() {
+	if since := d.w.of(d.g.Master).SilentSince; !since.IsZero() {
 		c.Started = since
 		c.Steps = []Step{{At: since, Name: "suspect", Detail: d.g.Master + " stopped answering"}}
 	}
@@ -29,9 +31,6 @@ func (d *decision) begin(cause, reason string, phase Phase) *Change {
 	d.emit("+try-failover", "", "%s: %s", cause, reason)
 	return c
 }
-
-// keepMark commits how far the group had come, so that this outlives the coordinators.
-func (d *decision) keepMark() { d.g.Mark, d.g.MarkKeys = d.w.marks(d.g) }
 
 func (d *decision) step(name, format string, args ...any) {
 	if c := d.g.Change; len(c.Steps) < maxSteps || name == "announce" {
@@ -57,6 +56,7 @@ func (d *decision) startOver(format string, args ...any) {
 	d.enter(phasePark)
 	c := d.g.Change
 	c.To, c.ToRun, c.Donor, c.DonorRun = "", "", "", ""
+	c.Basis, c.Sacrificed = copies.Basis{}, nil
 }
 
 // abort gives the change up. Reconciling then unparks the replicas, once the master is known to serve.
@@ -79,7 +79,7 @@ func (d *decision) end(outcome, detail string) {
 }
 
 // install makes the serving master s, at addr, the group's.
-func (d *decision) install(addr string, s *Sample, lossy bool) {
+func (d *decision) install(addr string, s *Sample, basis copies.Basis) {
 	if addr != d.g.Master {
 		old := d.g.member(d.g.Master)
 		old.Demoted = d.g.Tip != ""
@@ -89,13 +89,13 @@ func (d *decision) install(addr string, s *Sample, lossy bool) {
 	m := d.g.member(addr)
 	*m = Member{
 		Addr: addr, RunID: s.RunID, Proven: true, Linked: d.g.Epoch, BootsAsMaster: true,
-		Alias: m.Alias, Drained: m.Drained, Demoted: m.Demoted, Guarded: m.Guarded, Cannot: m.Cannot,
+		Seen: m.Seen, Alias: m.Alias, Drained: m.Drained, Demoted: m.Demoted, Guarded: m.Guarded, Cannot: m.Cannot,
 	}
 	// Whoever is attached to the master can confirm writes, and so must count as direct.
 	for _, other := range d.replicas() {
-		if following := d.w.of(other.Addr).sample; other.Upstream == addr || following != nil && d.follows(following, addr) {
+		if following := d.w.of(other.Addr).Sample; other.Upstream == addr || following != nil && d.follows(following, addr) {
 			other.Upstream = ""
 		}
 	}
-	d.g.extend(s, lossy)
+	d.g.extend(m, s, basis)
 }

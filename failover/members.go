@@ -4,6 +4,10 @@ import (
 	"net"
 	"net/netip"
 	"time"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
 )
 
 const (
@@ -17,70 +21,69 @@ const (
 func (d *decision) identify() {
 	for i := range d.g.Members {
 		m := &d.g.Members[i]
+		if m.Addr == d.g.Master || m.Linked == d.g.Epoch && m.Seen == "" {
+			// An earlier release has stored the group, or changed it.
+			m.Seen = d.g.Tip
+		}
 		s := d.sample(m.Addr)
 		if s == nil || s.Loading && m.Quarantine != "" {
 			continue
 		}
-		// While another group has the address, whatever starts there is that group's.
-		ours := d.Owner(m.Addr) == ""
 		if s.RunID != m.RunID {
 			if m.RunID != "" {
 				d.emit("+reboot", m.Addr, "%s has restarted", m.Addr)
 			}
 			m.RunID, m.Proven, m.Linked, m.Cannot = s.RunID, false, 0, nil
-			// An append-only file brings back the data that was quarantined, without the id that told why.
-			if ours && d.g.related(s) {
-				m.Quarantine = ""
+			// Only an append-only file brings its own writes back with no id to give them away.
+			if !s.AOF || !s.Loading && d.copyOf(m, s).Kind == copies.Lost {
+				m.Wrote = rules.Nothing
 			}
 		}
 		d.noteRefusals(m)
-		if m.Quarantine != "" && (s.LinkUp && s.ReplID == d.g.Tip || ours && d.g.contains(s) && d.stranger(m, s) == "") {
+		d.noteWrites(m, s)
+		d.noteQuarantine(m, s)
+	}
+}
+
+// noteQuarantine shuts out a stranger, and lets a member back in that has nothing left to lose.
+func (d *decision) noteQuarantine(m *Member, s *Sample) {
+	c := d.g.Change
+	choosing := c != nil && c.Phase != phaseRepoint
+	linked := s.LinkUp && s.ReplID == d.g.Tip
+	switch why := d.stranger(m, s); {
+	case m.Quarantine != "":
+		if linked || (s.Keys == 0 || !choosing) && d.gate(d.g.history(), m, s).Action == rules.Overwrite {
 			m.Quarantine = ""
 			d.emit("-quarantine", m.Addr, "%s no longer holds data of its own", m.Addr)
 		}
-		if why := d.stranger(m, s); why != "" {
-			d.quarantine(m, why)
-		}
+	case why != "":
+		d.quarantine(m, why)
+	case linked || s.Loading || m.Proven || m.Adopted == s.RunID || d.joining(m, s):
+	case choosing && (s.RunID == c.ToRun || s.RunID == c.DonorRun), !choosing && m.Addr == d.g.Master:
+		// Keys that turn up at the master's address are served if no member has the group's.
+	case d.copyOf(m, s).Kind == copies.Foreign:
+		d.quarantine(m, d.gate(d.g.history(), m, s).Why)
 	}
 }
 
-func (d *decision) quarantine(m *Member, why string) {
-	if m.Quarantine == "" {
-		m.Quarantine, m.Proven, m.Adopted = why, false, ""
-		d.emit("+quarantine", m.Addr, "%s is left alone: %s", m.Addr, why)
-	}
-}
-
-// stranger returns why the server at m's address must not be overwritten, or "".
+// stranger returns why the server at m's address is not the group's, whatever it holds, or "".
 func (d *decision) stranger(m *Member, s *Sample) string {
-	if m.Adopted == s.RunID || s.LinkUp && s.ReplID == d.g.Tip {
+	if m.Adopted == s.RunID || m.Proven || s.LinkUp && s.ReplID == d.g.Tip {
 		return ""
 	}
-	elsewhere := !s.Master && !s.parked() && !m.Proven && d.followed(s) == nil && s.Following != m.Alias
-	if owner := d.Owner(s.RunID); owner != "" && !m.Proven {
+	if owner := d.Owner(s.RunID); owner != "" {
 		return "it belongs to the group " + owner
 	}
-	if owner := d.Owner(s.Following); owner != "" && elsewhere {
+	if owner := d.Owner(s.Following); owner != "" && !visit.Parked(s) && d.followed(s) == nil && s.Following != m.Alias {
 		return "it follows a member of the group " + owner
 	}
-	chosen := d.g.Change != nil && (s.RunID == d.g.Change.ToRun || s.RunID == d.g.Change.DonorRun)
-	switch {
-	case chosen || s.Keys == 0 || s.Loading:
-		return ""
-	case s.Master && !m.Proven && d.w.of(m.Addr).usurper && !d.g.related(s):
+	if m.Quarantine != "" && d.Owner(m.Addr) != "" {
+		// While another group has the address, whatever starts there is that group's.
+		return m.Quarantine
+	}
+	h := d.g.history()
+	if s.Master && s.Keys > 0 && d.w.of(m.Addr).Usurper && !h.Position(s).Known && h.Link(s.Stamp.ID) == nil {
 		return "it has data, none of this group's history, and was already running when another server had its address"
-	case m.Addr == d.g.Master:
-		return ""
-	case d.g.holdsLost(s):
-		return "it holds writes that the master lost in a restart"
-	case s.Master && m.Unverified:
-		return "it is a master with data, and has not been seen as this group's replica"
-	case d.g.related(s):
-		return ""
-	case s.Master && !m.BootsAsMaster:
-		return "it is a master with data and none of this group's history"
-	case elsewhere:
-		return "it has data, none of this group's history, and follows " + s.Following
 	}
 	return ""
 }
@@ -101,7 +104,7 @@ func (d *decision) discover() (pending bool) {
 				leads = append(leads, lead{f.Addr, m.Addr})
 			}
 		}
-		if observing && !s.Master && !s.parked() && d.followed(s) == nil {
+		if observing && !s.Master && !visit.Parked(s) && d.followed(s) == nil {
 			leads = append(leads, lead{s.Following, d.g.Master})
 		}
 	}
@@ -110,7 +113,7 @@ func (d *decision) discover() (pending bool) {
 	}
 	d.mergeAliases()
 	for _, m := range d.g.Clone().Members {
-		since := d.w.of(m.Addr).silentSince
+		since := d.w.of(m.Addr).SilentSince
 		dead := !since.IsZero() && d.now.Sub(since) > expiry && m.Addr != d.g.Master && !d.attached(d.g.member(m.Addr))
 		if dead && !observing && d.g.Settings.MinAcks == 0 && !m.BootsAsMaster {
 			d.forget(m.Addr, "it has been down for a day")
@@ -126,7 +129,7 @@ func (d *decision) meet(addr, upstream string) (pending bool) {
 		if m.Addr != addr && d.gone(m.Addr) {
 			d.poll(addr, d.now.Add(-time.Second))
 		}
-		d.prospects[addr] = d.w.seen[addr] != nil
+		d.prospects[addr] = d.w.log.Has(addr)
 		return false
 	}
 	if len(d.g.Members) >= maxMembers {
@@ -134,15 +137,15 @@ func (d *decision) meet(addr, upstream string) (pending bool) {
 	}
 	d.prospects[addr] = true
 	o := d.w.of(addr)
-	if o.status != Answered && !d.gone(addr) {
+	if o.Status != Answered && !d.gone(addr) {
 		d.poll(addr, d.now.Add(-time.Second))
 		return true
 	}
-	if o.status == Answered && d.Owner(o.sample.RunID) != "" && !o.sample.LinkUp {
+	if o.Status == Answered && d.Owner(o.Sample.RunID) != "" && !o.Sample.LinkUp {
 		return false
 	}
 	m := d.g.enrol(addr)
-	m.Unverified = true
+	m.Unverified, m.OutOfSync = true, outNew
 	if upstream != d.g.Master {
 		m.Upstream = upstream
 	}

@@ -57,7 +57,7 @@ func TestHolderOfWhatAnEstablishedMasterLostIsNotOverwritten(t *testing.T) {
 	for _, n := range sc.nodes {
 		n.start()
 	}
-	sc.diagnosed("quarantined", "writes that the master lost in a restart")
+	sc.diagnosed("quarantined", "writes that the master lacks")
 	clear(sc.cuts)
 	sc.masterStays(sc.m, 5*time.Second)
 	sc.holds(sc.r2, want)
@@ -205,7 +205,7 @@ func TestQuarantineOutlastsARestartFromAnAOF(t *testing.T) {
 	}
 	sc.masterBecomes(sc.r1, 10*time.Second)
 	sc.isolate(sc.r2, false)
-	sc.diagnosed("quarantined", "lost in a restart")
+	sc.diagnosed("quarantined", "writes that the master lacks")
 	sc.run(time.Second)
 	sc.r2.kill()
 	sc.r2.start(time.Second)
@@ -285,8 +285,8 @@ func TestReplicaBackFromItsAOFIsNotOverwrittenByOneThatLags(t *testing.T) {
 	sc.m.kill()
 	sc.r1.kill()
 	sc.r1.start(0)
-	sc.masterBecomes(sc.r2, 3*time.Second)
-	sc.diagnosed("quarantined", "append-only file")
-	sc.run(5 * time.Second)
+	sc.masterBecomes(sc.r1, 2*time.Second)
 	sc.holds(sc.r1, want)
+	sc.m.start(0)
+	sc.heals()
 }

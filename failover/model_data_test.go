@@ -185,6 +185,9 @@ func (s *server) start(load time.Duration) {
 		s.dataset = s.withoutID()
 	}
 	s.w.restarted(s)
+	if now.Before(s.awaitedUntil) && !s.w.isCut(s.awaitedBy.name, s.addr) {
+		s.awaitedBy.nudge(s.addr)
+	}
 	if s.id == "" {
 		s.id = s.w.newID("id")
 		return

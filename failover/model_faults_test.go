@@ -234,7 +234,6 @@ func (w *world) attend() {
 	for _, s := range w.servers {
 		if w.member(s).Quarantine != "" && s.up {
 			w.quarantines++
-			w.processes[s.run].adopted = true
 			w.operate(w.amend("adopt", s), func(error) {})
 		}
 	}
@@ -243,7 +242,7 @@ func (w *world) attend() {
 // playOrdinary runs everyday events, one at a time. None may end in quarantine or need an operator.
 func playOrdinary(seed uint64, verbose bool) *world {
 	w := randomWorld(seed, verbose)
-	w.syncDelay = 2 * time.Second
+	w.syncDelay, w.backlogTTL = 2*time.Second, time.Hour
 	for _, s := range w.servers {
 		s.persistence = w.servers[0].persistence
 	}

@@ -2,6 +2,8 @@ package failover_test
 
 import (
 	"encoding/json"
+	"fmt"
+	"regexp"
 	"time"
 
 	"regent/failover"
@@ -23,7 +25,9 @@ type node struct {
 	committing bool
 	reviewAt   time.Time
 	verdicts   map[*node]heard
-	conns      map[*server]*connection
+	conns      map[lane]*connection
+	// visits has the latest visit to each address, stamps aside.
+	visits map[string]*call
 	// deferred is what fell due while it was frozen.
 	deferred []func()
 }
@@ -33,9 +37,15 @@ type heard struct {
 	at time.Time
 }
 
-type connection struct {
+// lane tells a node's two connections to a server apart.
+type lane struct {
 	server *server
-	run    string
+	stamps bool
+}
+
+type connection struct {
+	lane
+	run string
 	// term is the term for which it is fenced, or 0.
 	term   int
 	closed bool
@@ -46,7 +56,7 @@ func (n *node) running() bool { return n.up && !n.frozen }
 func (n *node) start() {
 	n.up, n.term, n.committing, n.reviewAt = true, 0, false, time.Time{}
 	n.life++
-	n.verdicts, n.conns = map[*node]heard{}, map[*server]*connection{}
+	n.verdicts, n.conns, n.visits = map[*node]heard{}, map[lane]*connection{}, map[string]*call{}
 	n.applied = len(n.w.log)
 	n.watcher = failover.NewWatcher(n.w.group(), n.w.origin, n.w.now)
 }
@@ -87,6 +97,7 @@ func (n *node) tick() {
 	n.catchUp()
 	jobs, review := n.watcher.Probes(n.w.load, n.w.now)
 	n.dispatch(jobs)
+	n.doSideWork(n.watcher.SideWork(n.w.now))
 	if review {
 		n.review()
 	}
@@ -175,16 +186,46 @@ func stored(g failover.Group) (out failover.Group) {
 func (n *node) dispatch(jobs []failover.Job) {
 	for _, job := range jobs {
 		n.watcher.Sent(job.Addr, n.w.now)
-		v := &visit{node: n, job: job, server: n.w.server(job.Addr), term: n.term, deadline: n.w.now.Add(max(n.w.group().Settings.DownAfter, time.Second))}
-		// A node that freezes now wakes up with the command in hand.
-		n.after(n.w.latency(), v.arrive)
+		n.visits[job.Addr] = n.visit(job)
 	}
 }
 
-type visit struct {
+func (n *node) visit(job failover.Job) *call {
+	v := &call{node: n, job: job, term: n.term, deadline: n.w.now.Add(max(n.w.group().Settings.DownAfter, time.Second))}
+	v.lane = lane{n.w.server(job.Addr), job.Stamp.ID != ""}
+	// A node that freezes now wakes up with the command in hand.
+	n.after(n.w.latency(), v.arrive)
+	return v
+}
+
+func (n *node) doSideWork(work failover.SideWork) {
+	if work.Stamp != nil {
+		n.visit(*work.Stamp)
+	}
+	for _, addr := range work.Redial {
+		if v := n.visits[addr]; v.lost && !v.server.dark && !v.server.frozen && !n.w.isCut(n.name, addr) {
+			v.lost = false
+		}
+	}
+	for _, addr := range work.Await {
+		if s := n.w.server(addr); s != nil {
+			s.awaitedBy, s.awaitedUntil = n, n.w.now.Add(failover.Tick)
+		}
+	}
+}
+
+// nudge has addr probed in a moment.
+func (n *node) nudge(addr string) {
+	n.after(n.w.latency(), func() {
+		n.watcher.Nudge(addr)
+		n.dispatch(n.watcher.Nudged(n.w.now))
+	})
+}
+
+type call struct {
 	*node
-	job           failover.Job
-	server        *server
+	job failover.Job
+	lane
 	term          int
 	deadline      time.Time
 	life          int
@@ -192,13 +233,13 @@ type visit struct {
 	replied, lost bool
 }
 
-func (v *visit) arrive() {
+func (v *call) arrive() {
 	w, s := v.w, v.server
 	if v.life == 0 {
-		v.life, v.conn = v.node.life, v.conns[s]
+		v.life, v.conn = v.node.life, v.conns[v.lane]
 	}
 	switch {
-	case s != nil && (w.isCut(v.name, s.addr) || s.frozen || s.dark || v.lost):
+	case s != nil && (w.isCut(v.name, s.addr) || s.frozen || s.dark || v.lost || v.stamps && s.up && w.now.Before(s.pausedUntil)):
 		// What was sent to a host that is off is not sent again before the visit gives up.
 		v.lost = v.lost || s.dark
 		// It times out, but a command that has reached a frozen server still runs when that thaws.
@@ -215,7 +256,9 @@ func (v *visit) arrive() {
 	}
 }
 
-func (v *visit) serve() {
+var zeroFields = regexp.MustCompile(`\w+:(false|0|0s|\{ID: Offset:0\}|)[ }]`)
+
+func (v *call) serve() {
 	s, c := v.server, v.conn
 	if c == nil || c.closed || c.run != s.run {
 		if v.replied || v.life != v.node.life {
@@ -224,19 +267,21 @@ func (v *visit) serve() {
 		if c != nil {
 			v.job.Commands = failover.Commands{}
 		}
-		c = &connection{server: s, run: s.run}
-		v.conns[s], v.job.Info = c, true
+		c = &connection{lane: v.lane, run: s.run}
+		v.conns[v.lane], v.job.Info = c, true
 	}
 	if v.job.Fence && c.term != v.term && v.term == v.node.term && v.leads() && !v.replied && v.running() {
 		for _, other := range v.w.fenced {
-			other.closed = other.closed || other.server == s
+			other.closed = other.closed || other.server == s && (other.term < v.term || other.lane == v.lane)
 		}
 		c.term, c.closed = v.term, false
 		v.w.fenced = append(v.w.fenced, c)
 	}
 	r := failover.Reply{Status: failover.Answered, Fenced: v.term > 0 && c.term == v.term}
 	if r.Fenced && v.job.RunID == s.run {
-		v.w.logf("%s tells %s %+v", v.name, s.addr, v.job.Commands)
+		if v.w.verbose {
+			v.w.logf("%s tells %s %s", v.name, s.addr, zeroFields.ReplaceAllString(fmt.Sprintf("%+v ", v.job.Commands), ""))
+		}
 		r.Refusals, r.Done = s.obey(v.job.Commands)
 	}
 	if v.job.Info {
@@ -246,17 +291,17 @@ func (v *visit) serve() {
 	v.reply(r)
 }
 
-func (v *visit) reply(r failover.Reply) {
+func (v *call) reply(r failover.Reply) {
 	if v.replied || v.life != v.node.life {
 		return
 	}
 	v.replied = true
 	if r.Status != failover.Answered {
-		delete(v.conns, v.server)
+		delete(v.conns, v.lane)
 	}
 	v.after(v.w.latency(), func() {
 		r.Fenced = r.Fenced && v.term == v.node.term
-		if v.watcher.Observe(v.job.Addr, r, v.w.now) {
+		if v.stamps && v.watcher.Stamped(r, v.w.now) || !v.stamps && v.watcher.Observe(v.job.Addr, r, v.w.now) {
 			v.review()
 		}
 	})

@@ -74,6 +74,10 @@ type server struct {
 	// slow makes the stream reach it only now and then.
 	slow bool
 
+	// awaitedBy dials it every few milliseconds until awaitedUntil.
+	awaitedBy    *node
+	awaitedUntil time.Time
+
 	hasClients, startedEmpty bool
 	unconfirmed              []entry
 }

@@ -263,10 +263,7 @@ func (w *world) write() {
 func (w *world) socketsClosed(s *server) {
 	for _, n := range w.nodes {
 		if n.up && s == w.master() && !w.isCut(n.name, s.addr) {
-			n.after(w.latency(), func() {
-				n.watcher.Nudge(s.addr)
-				n.dispatch(n.watcher.Nudged(w.now))
-			})
+			n.nudge(s.addr)
 		}
 	}
 }
@@ -320,6 +317,7 @@ func (w *world) failover(r failover.Request) func(*failover.Watcher, failover.Ci
 
 func (w *world) amend(verb string, s *server) func(*failover.Watcher, failover.Circumstances) (failover.Plan, error) {
 	return func(watcher *failover.Watcher, c failover.Circumstances) (failover.Plan, error) {
+		w.processes[s.run].adopted = w.processes[s.run].adopted || verb == "adopt"
 		return watcher.Amend(c, verb, s.addr, w.now)
 	}
 }

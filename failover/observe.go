@@ -1,11 +1,14 @@
 package failover
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
 )
 
 // root returns the address at the top of the chain that addr is in, which may not answer, or "".
@@ -30,9 +33,9 @@ func (d *decision) roles() (masters []string, followers map[string]int) {
 	for _, m := range d.g.Members {
 		switch s := d.sample(m.Addr); {
 		case s == nil || !m.Proven && d.Owner(s.RunID) != "":
-		case s.serving():
+		case visit.Serving(s):
 			masters = append(masters, m.Addr)
-		case !s.Master && !s.parked():
+		case !s.Master && !visit.Parked(s):
 			followers[d.root(m.Addr)]++
 		}
 	}
@@ -73,8 +76,8 @@ func (d *decision) evidentMaster() (string, Diagnosis) {
 		return masters[0], Diagnosis{}
 	}
 	why := "no member has been confirmed as the master yet"
-	if o := d.w.of(d.g.Master); o.status != Answered && o.detail != "" {
-		why += fmt.Sprintf("; %s: %s", d.g.Master, o.detail)
+	if o := d.w.of(d.g.Master); o.Status != Answered && o.Detail != "" {
+		why += fmt.Sprintf("; %s: %s", d.g.Master, o.Detail)
 	}
 	return "", d.diagnosis(groupNotSeen, "", "%s", why)
 }
@@ -104,38 +107,23 @@ func (d *decision) settleOn(addr string) {
 	if silent {
 		s = d.orphanOf(addr)
 	}
-	holder := d.parkedBeyond(s)
-	if holder != nil {
-		d.g.extend(holder, false)
-	}
-	d.install(addr, s, holder != nil)
+	d.install(addr, s, copies.Basis{})
 	d.g.Restored = false
 	if silent {
 		m := d.g.member(addr)
 		m.RunID, m.Proven, d.g.Mark = "", false, s.Offset
 	}
 	for _, m := range d.replicas() {
+		if replica := d.sample(m.Addr); silent || replica == nil || replica.LinkUp {
+			m.OutOfSync = ""
+		} else {
+			m.OutOfSync = outNew
+		}
 		if m.Upstream = ""; d.root(m.Addr) == addr && d.followed(d.sample(m.Addr)).Addr != addr {
 			m.Upstream = d.followed(d.sample(m.Addr)).Addr
 		}
 	}
 	d.emit("+group-seen", "", "%s is the master", addr)
-}
-
-// parkedBeyond returns a member that an unfinished failover left parked with writes that master lacks, or
-// nil. What that failover knew is gone, so they are treated as lost in a restart and not overwritten.
-func (d *decision) parkedBeyond(master *Sample) *Sample {
-	var most *Sample
-	for _, m := range d.g.Members {
-		s := d.sample(m.Addr)
-		if s == nil || !s.parked() || s.Keys == 0 || s.within(master) {
-			continue
-		}
-		if most == nil || cmp.Or(cmp.Compare(s.Offset, most.Offset), cmp.Compare(s.Keys, most.Keys)) > 0 {
-			most = s
-		}
-	}
-	return most
 }
 
 // successor returns a member that has been made the master from outside, or "". A group that is not
@@ -151,15 +139,15 @@ func (d *decision) successor() string {
 		s := d.sample(addr)
 		steppedDown := old != nil && d.root(d.g.Master) == addr
 		if !d.g.Paused {
-			p := d.g.position(s)
+			p := d.g.history().Position(s)
 			if steppedDown && proven(d.g.member(addr), s) && d.g.member(d.g.Master).Proven &&
-				p.reaches(d.w.mark(d.g)) && p.compareShared(d.g.position(old)) >= 0 {
+				p.Reaches(d.mark()) && p.CompareShared(d.g.history().Position(old)) >= 0 {
 				return addr
 			}
 			continue
 		}
 		// A master that still has an id from the line is one that has been replaced, not a new one.
-		newer := depthOf(d.g.line(), s.ReplID) < 0
+		newer := !d.g.history().OnLine(s.ReplID)
 		named := d.memberAt(d.SentinelMaster) == d.g.member(addr)
 		descends, tookAll := s.PrevID == d.g.Tip, followers[d.g.Master] == 0 && followers[addr] > 0
 		switch {
@@ -190,16 +178,24 @@ func (d *decision) masterLost() bool {
 // promotedInOutage tells a replica that was promoted to replace the master from one that merely booted as
 // a master, or had been detached before.
 func (d *decision) promotedInOutage(addr string, s *Sample) bool {
-	outage := d.w.unanswered(d.w.of(d.g.Master))
-	return proven(d.g.member(addr), s) && !d.w.of(addr).roleSince.Before(outage.Add(-d.w.pace.info))
+	outage := d.w.log.Unanswered(d.w.of(d.g.Master).Server)
+	interval, _ := d.w.log.Intervals()
+	return proven(d.g.member(addr), s) && !d.w.of(addr).RoleSince.Before(outage.Add(-interval))
 }
 
 func (d *decision) adoptOutsideChange(addr string) {
 	s := d.sample(addr)
-	p := d.g.position(s)
-	lossy := !p.known || !proven(d.g.member(addr), s) && !p.reaches(d.w.mark(d.g))
+	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
+	basis := copies.Basis{From: d.g.Master}
+	if e := f.entrant(addr); e != nil {
+		ch := rules.Choice{Source: e.Member, Proof: rules.Proves(f.Field, e.Member)}
+		if e.Copy.Exact && (e.Proven && e.InSet || !e.Behind) {
+			ch.Row = rules.LinkedReplica
+		}
+		basis = f.basis(ch)
+	}
 	c := d.begin(causeOutside, addr+" was made the master by something other than Regent", phaseRepoint)
-	d.install(addr, s, lossy)
+	d.install(addr, s, basis)
 	d.g.member(addr).Unsaved = !d.g.Paused
 	c.To, c.Epoch = addr, d.g.Epoch
 	d.step("announce", "%s is the master of epoch %d", addr, c.Epoch)
@@ -213,7 +209,7 @@ func (d *decision) adoptOutsideChange(addr string) {
 // it. Until then the record stays as it is, so that resuming the group can still save their data.
 func (d *decision) copiedMaster() *Sample {
 	master := d.sample(d.g.Master)
-	if master == nil || !master.serving() || d.g.member(d.g.Master).Quarantine != "" {
+	if master == nil || !visit.Serving(master) || d.g.member(d.g.Master).Quarantine != "" {
 		return nil
 	}
 	copied := false

@@ -32,6 +32,7 @@ func TestPausedGroupFollowsAndChangesNothing(t *testing.T) {
 	sc.masterStays(sc.m, 5*time.Second)
 	sc.r2.promote()
 	sc.masterBecomes(sc.r2, 2*time.Second)
+	sc.writing = false
 	sc.m.start(0)
 	sc.masterStays(sc.r2, 5*time.Second)
 	if !sc.m.master() || sc.r1.following != sc.m.addr || sc.lastRecord().Cause != "outside" {

@@ -79,7 +79,8 @@ func TestARushPutsOffNothingButRepointing(t *testing.T) {
 	t.Run("the new master crashes", func(t *testing.T) {
 		sc := rushed(t)
 		sc.r1.kill()
-		sc.masterBecomes(sc.r2, 2*time.Second)
+		// The parked replica has none of its writes, so it is waited for.
+		sc.masterBecomes(sc.r2, sc.group().Settings.FailoverTimeout+2*time.Second)
 	})
 }
 

@@ -1,6 +1,13 @@
 package failover
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
+)
 
 // park stops every reachable member from receiving or acknowledging, and then chooses among offsets
 // that can no longer move.
@@ -31,7 +38,8 @@ func (d *decision) park() {
 		c.Forced, c.Wanted, c.Loss = nil, "", ""
 		return
 	}
-	ch := f.choose(c, !d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout))
+	f.TimedOut = d.elapsed(d.w.stageSince(), d.g.Settings.FailoverTimeout)
+	ch := f.choose(c)
 	if why := d.unparkable(ch); why != "" && !c.forced() {
 		ch = choice{wait: why}
 	}
@@ -44,17 +52,25 @@ func (d *decision) park() {
 	}
 
 	d.keepMark()
-	c.Candidates, c.Loss, c.Lossy = f.candidates(ch), f.loss(ch), ch.lossy
-	d.step("park", "parked %s, and read the final offsets", addrsOf(f.members()))
+	var sacrificed []*entrant
+	if c.forced() {
+		sacrificed = d.sacrificed(f, ch)
+	}
+	for _, e := range sacrificed {
+		c.Sacrificed = append(c.Sacrificed, e.sample.RunID)
+	}
+	c.Candidates, c.Loss, c.Basis, c.Lossy = f.candidates(ch), f.loss(ch, sacrificed), ch.basis, copies.Lossy(ch.basis)
+	d.step("park", "parked %s, and read the final offsets", rules.Addrs(f.Read))
 	d.step("choose", "%s, at offset %d: %s", ch.to.Addr, ch.to.sample.Offset, f.standing(ch.to, ch))
-	d.target(ch.to.Member, ch.to.sample)
+	d.target(ch.to.record, ch.to.sample)
 	if ch.donor == nil {
 		d.enter(phasePromote)
 		return
 	}
 	c.Donor, c.DonorRun, c.Donated = ch.donor.Addr, ch.donor.sample.RunID, true
-	ch.donor.Demoted, ch.donor.BootsAsMaster, ch.donor.Unverified = true, true, false
-	d.remember(ch.donor.sample)
+	donor := ch.donor.record
+	donor.Demoted, donor.BootsAsMaster, donor.Unverified = true, true, false
+	d.g.remember(donor, ch.donor.sample)
 	d.enter(phaseCatchUp)
 }
 
@@ -62,35 +78,27 @@ func (d *decision) park() {
 func (d *decision) target(m *Member, s *Sample) {
 	d.g.Change.To, d.g.Change.ToRun = m.Addr, s.RunID
 	m.BootsAsMaster, m.Unverified = true, false
-	d.remember(s)
+	d.g.remember(m, s)
 	if m.Addr != d.g.Master {
 		d.emit("+selected-slave", m.Addr, "%s is chosen as the next master", m.Addr)
 	}
 }
 
-// remember records the id of a server that is about to be promoted. Redis keeps only two ids, so the
-// promotion would erase the evidence of where this one came from.
-func (d *decision) remember(s *Sample) {
-	if d.g.position(s).known {
-		d.g.record(s)
-	}
-}
-
 func (d *decision) isParked(addr string) bool {
 	at := d.w.of(addr).parkedAt
-	return !at.IsZero() && !at.Before(d.w.stageSince)
+	return !at.IsZero() && !at.Before(d.w.stageSince())
 }
 
 // parkOne reports whether m is worth waiting for.
 func (d *decision) parkOne(m *Member) bool {
 	o := d.w.of(m.Addr)
 	// Any fenced sample will do to start with, since the commands go only to the process that it names.
-	s, pending := d.fresh(m.Addr, d.w.since)
+	s, pending := d.fresh(m.Addr, d.w.log.Since)
 	switch {
 	case s == nil:
 		return pending
 	case s.Loading:
-		d.poll(m.Addr, o.runSince)
+		d.poll(m.Addr, o.RunSince)
 		return false
 	case d.isParked(m.Addr):
 		return false
@@ -105,16 +113,13 @@ func (d *decision) parkOne(m *Member) bool {
 
 // unparkable returns why a member that refuses REPLICAOF stands in the way of the choice, or "".
 func (d *decision) unparkable(ch choice) string {
-	source := ch.donor
-	if source == nil {
-		source = ch.to
-	}
+	source := cmp.Or(ch.donor, ch.to)
 	for _, m := range d.g.Members {
 		s, refusal := d.sample(m.Addr), d.w.of(m.Addr).refusals[TaskReplicate]
 		if s == nil || refusal == "" || m.Quarantine != "" {
 			continue
 		}
-		if source == nil || d.g.position(s).compareShared(source.position) > 0 {
+		if source == nil || !s.Loading && d.g.history().Compare(d.copyOf(&m, s), source.Copy) == copies.Ahead {
 			return fmt.Sprintf("%s cannot be parked or promoted: %s", m.Addr, refusal)
 		}
 	}
@@ -133,13 +138,13 @@ func (d *decision) giveUp() bool {
 		return true
 	}
 	m, s := d.g.member(d.g.Master), d.sample(d.g.Master)
-	if s == nil || !s.serving() || m.Quarantine != "" {
+	if s == nil || !visit.Serving(s) || m.Quarantine != "" {
 		return false
 	}
-	s, pending := d.fresh(m.Addr, d.w.stageSince)
+	s, pending := d.fresh(m.Addr, d.w.stageSince())
 	switch {
 	case s == nil:
-		return pending && d.intact(m, d.w.of(m.Addr).sample)
+		return pending && d.intact(m, d.w.of(m.Addr).Sample)
 	case d.intact(m, s):
 		d.abort("the master answers again")
 		return true
@@ -147,7 +152,7 @@ func (d *decision) giveUp() bool {
 	f := d.judgeRestart(s)
 	if f.sample != nil {
 		d.abort("the master has restarted, and no member can be shown to hold more")
-		d.accept(s)
+		d.accept(f)
 	}
 	return f.cause == ""
 }

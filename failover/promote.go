@@ -1,17 +1,27 @@
 package failover
 
-import "cmp"
+import (
+	"cmp"
+	"slices"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
+)
 
 // promote sends REPLICAOF NO ONE, checks the role, and only then names the new master.
 func (d *decision) promote() {
 	c := d.g.Change
 	// Any fenced sample will do: the target's offset was final when it was chosen.
-	s, pending := d.fresh(c.To, d.w.since)
+	s, pending := d.fresh(c.To, d.w.log.Since)
 	switch {
+	case (s == nil || !s.Master) && d.switchoverOverdue():
+		d.withdrawPromotion(c.To + " did not confirm its promotion within " + switchoverLimit.String())
+		return
 	case pending:
 		return
 	case s == nil || s.RunID != c.ToRun || s.Loading:
-		d.startOver("%s stopped answering or restarted before it was announced", c.To)
+		d.withdrawPromotion(c.To + " stopped answering or restarted before it was announced")
 		return
 	}
 	if rival := d.fresherThan(s); rival != "" && !c.forced() {
@@ -23,30 +33,43 @@ func (d *decision) promote() {
 		return
 	}
 	if refusal := d.w.of(c.To).refusals[TaskReplicate]; refusal != "" {
-		d.refusedPromotion(refusal)
+		d.withdrawPromotion(c.To + " refuses to be promoted: " + refusal)
 		return
 	}
 	// Its clients are dropped now, so that none who comes for the new master is cut off in mid-write.
 	d.send(c.To, d.guard(d.g.member(c.To), s, Commands{Promote: true, DropClients: c.To != c.From}))
 }
 
-func (d *decision) refusedPromotion(refusal string) {
+// withdrawPromotion restores the master of a switchover, and otherwise chooses again. A target that is
+// promoted all the same is parked on sight, like any other stray master.
+func (d *decision) withdrawPromotion(why string) {
 	c := d.g.Change
-	why := c.To + " refuses to be promoted: " + refusal
-	if source := d.sample(c.From); c.Planned && c.To != c.From && source != nil {
-		d.abandonHandover(source, why)
-	} else {
+	if !c.switchingOver() {
 		d.startOver("%s", why)
+	} else if source, lost := d.chosen(c.Donor, c.DonorRun); lost || source != nil && !visit.Parked(source) {
+		d.startOver("%s", why)
+	} else if source != nil {
+		d.abandonHandover(source, why)
 	}
 }
 
-// fresherThan returns a member that holds more of the history than s, or "". Only one that could not be
-// parked can, such as an old master that has just woken.
+// fresherThan returns a member that would now be chosen over the target s, or "". Only one that could not be
+// parked can be, such as an old master that has just woken or restarted.
 func (d *decision) fresherThan(s *Sample) string {
-	p := d.g.position(s)
+	h, to := d.g.history(), d.g.member(d.g.Change.To)
+	if to.Addr == d.g.Master && to.Wrote == rules.Long {
+		return ""
+	}
+	target := d.copyOf(to, s)
 	for _, m := range d.g.Members {
 		other := d.sample(m.Addr)
-		if p.known && other != nil && m.Quarantine == "" && d.g.position(other).compareShared(p) > 0 {
+		if other == nil || other.Loading || m.Quarantine != "" || m.Addr == to.Addr {
+			continue
+		}
+		c := d.copyOf(&m, other)
+		// What a restarted master has taken since is lost for certain if a level copy replaces it.
+		movedOn := m.Addr == d.g.Master && other.Master && c.Own && d.g.Settings.MinAcks == 0
+		if r := h.Compare(c, target); r == copies.Ahead && (!c.Exact || c.At.CompareShared(target.At) > 0 || movedOn) || r == copies.Level && movedOn {
 			return m.Addr
 		}
 	}
@@ -59,10 +82,12 @@ func (d *decision) announce(s *Sample) {
 	if c.To != c.Wanted {
 		d.requarantine()
 	}
-	if !c.forced() {
-		d.spareOpaqueHolders(s)
+	for i := range d.g.Members {
+		if m := &d.g.Members[i]; slices.Contains(c.Sacrificed, m.RunID) && m.Quarantine == "" {
+			m.Adopted = m.RunID
+		}
 	}
-	d.install(c.To, s, c.Lossy)
+	d.install(c.To, s, c.Basis)
 	d.g.member(c.To).Unsaved = true
 	if c.To == c.From {
 		d.abort("%s; %s stays the master", cmp.Or(c.Detail, "no other member can be shown to hold more"), c.From)
@@ -76,22 +101,4 @@ func (d *decision) announce(s *Sample) {
 	d.step("announce", "%s is the master of epoch %d", c.To, c.Epoch)
 	d.emit("+failover-state-reconf-slaves", "", "repointing the other members")
 	d.enter(phaseRepoint)
-}
-
-// spareOpaqueHolders quarantines the replicas that may hold what the next master is known to lack. Back
-// from an append-only file, they have no id by which to be ranked.
-func (d *decision) spareOpaqueHolders(next *Sample) {
-	if p := d.g.position(next); !p.known || p.held < 0 || p.reaches(d.g.Mark) {
-		return
-	}
-	for _, m := range d.replicas() {
-		s := d.sample(m.Addr)
-		if s == nil || !s.AOF || s.Keys == 0 || d.g.related(s) || proven(m, s) || m.Adopted == s.RunID {
-			continue
-		}
-		// The count of keys that goes with the mark may be some seconds older than it.
-		if s.Keys >= next.Keys || keyGap(s, d.g.MarkKeys) <= keyGap(next, d.g.MarkKeys) {
-			d.quarantine(m, "it restarted from an append-only file, which may hold writes that the master lacks")
-		}
-	}
 }

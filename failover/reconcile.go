@@ -2,16 +2,17 @@ package failover
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"time"
+
+	"regent/failover/internal/evidence"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
 )
 
 const (
 	// masterRecency is how old the sample of a master may be when another server is told to copy it.
 	masterRecency = 100 * time.Millisecond
-	// linkGrace is how long a replica may take to show a link or a sync after it has been repointed.
-	linkGrace = 3 * time.Second
 	// settleLimit is how long the record of a failover stays open for links to come up.
 	settleLimit = time.Second
 )
@@ -27,26 +28,24 @@ func (d *decision) reconcile(master *Sample) {
 		case s == nil:
 			told = told && (!pending || m.Quarantine != "")
 		case m.Quarantine != "":
-			if d.g.holdsLost(s) && !s.parked() {
-				d.send(m.Addr, Commands{Follow: ParkAddr, DropClients: s.Master, Save: true})
-			}
+			d.keep(m, s)
 		case s.RunID == master.RunID:
 		case s.Loading:
-			d.poll(m.Addr, d.w.of(m.Addr).runSince)
+			d.poll(m.Addr, d.w.of(m.Addr).RunSince)
 		case !s.Master && d.follows(s, d.g.upstreamOf(m)):
 			told = d.tidy(m, s) && told
-			if since := d.w.of(m.Addr).followingSince; !s.LinkUp && d.now.Sub(since) < settleLimit {
+			if since := d.w.of(m.Addr).FollowingSince; !s.LinkUp && d.now.Sub(since) < settleLimit {
 				d.poll(m.Addr, since)
 				linked = false
 			}
 		case !d.beingRechained(m, s):
-			told, queued = d.repoint(m, s, &slots) && told, queued || s.parked()
+			told, queued = d.repoint(m, s, &slots) && told, queued || visit.Parked(s)
 		}
 	}
 	// The master saves its config last, since that holds up its first writes for a disk flush.
 	told = d.tidyMaster(master, told && linked) && told
 	d.g.Untidy = d.g.Untidy && (!told || queued)
-	if d.g.Change != nil && (told && linked || d.elapsed(d.w.stageSince, settleLimit)) {
+	if d.g.Change != nil && (told && linked || d.elapsed(d.w.stageSince(), settleLimit)) {
 		d.step("repoint", "%s", d.linkSummary())
 		d.end(outcomeDone, "")
 	}
@@ -55,12 +54,13 @@ func (d *decision) reconcile(master *Sample) {
 // OnlyRepointingLeft reports whether a failover's new master serves, and every other member that answers
 // is parked. Decisions can then be put off without harm to any server's data.
 func (w *Watcher) OnlyRepointingLeft(now time.Time) bool {
-	m := w.master
-	if w.g.Change == nil || w.g.Change.Phase != phaseRepoint || m.status != Answered || m.sample == nil || w.suspect(m, now) {
+	m := w.log.Of(w.g.Master)
+	if w.g.Change == nil || w.g.Change.Phase != phaseRepoint || m.Status != Answered || m.Sample == nil || w.log.Suspect(m, now) {
 		return false
 	}
-	return m.sample.serving() && proven(w.g.member(w.g.Master), m.sample) && !slices.ContainsFunc(w.members, func(o *observation) bool {
-		return o != m && o.status == Answered && (o.sample == nil || !o.sample.parked())
+	return visit.Serving(m.Sample) && proven(w.g.member(w.g.Master), m.Sample) && !slices.ContainsFunc(w.g.Members, func(member Member) bool {
+		o := w.log.Of(member.Addr)
+		return o != m && o.Status == Answered && (o.Sample == nil || !visit.Parked(o.Sample))
 	})
 }
 
@@ -86,49 +86,54 @@ func (d *decision) repoint(m *Member, s *Sample, slots *int) bool {
 	addr := d.g.upstreamOf(m)
 	upstream := d.sample(addr)
 	ready := upstream != nil && (addr == d.g.Master || upstream.LinkUp && upstream.ReplID == d.g.Tip)
-	if ready && !s.canResume(upstream) {
+	if ready && !visit.CanResume(s, upstream) {
 		ready = *slots > 0
 		*slots--
 	}
-	demoting := s.Master || m.Demoted
-	if !ready {
-		// A second master takes writes that will be thrown away, so it does not wait its turn as one.
-		if s.Master || demoting && o.releasedAt.IsZero() {
-			d.send(m.Addr, Commands{Follow: ParkAddr, DropClients: true, Unpause: m.Demoted, Save: true})
+	if ready {
+		if recent, _ := d.fresh(addr, d.recently(o)); recent == nil {
 			return false
 		}
+	}
+	demoting := s.Master || m.Demoted && o.releasedAt.IsZero()
+	// The gate must see the copy as it will be overwritten, so one that may still take writes is parked first.
+	// Nor does a second master wait for its turn as one.
+	if moving := s.Master || !visit.Parked(s) && s.ReplID != d.g.Tip; moving || demoting && !ready {
+		if d.gate(d.g.history(), m, s).Action != rules.LeaveAlone {
+			o.astray = cmp.Or(o.astray, s)
+			d.send(m.Addr, Commands{Follow: ParkAddr, DropClients: demoting, Unpause: m.Demoted, Save: !ready})
+		}
+		return o.refusals[TaskReplicate] != ""
+	}
+	if !ready {
 		return upstream != nil && addr == d.g.Master
 	}
-	if recent, _ := d.fresh(addr, d.recently(o)); recent == nil {
-		return false
-	}
-	c := Commands{Follow: addr, DropClients: demoting, Unpause: m.Demoted, Save: true}
-	d.send(m.Addr, d.guard(m, s, c), d.repointed(m, s, addr))
+	c := Commands{Follow: addr, DropClients: demoting, Unpause: demoting, Save: true}
+	d.follow(d.g.history(), m, s, d.guard(m, s, c), func(loss string) Event { return d.repointed(m, cmp.Or(o.astray, s), addr, loss) })
 	return o.refusals[TaskReplicate] != ""
 }
 
 // recently returns since when an upstream must have been read before o is told to copy it. It allows for a
 // master that is far away. If o has just become a master, the upstream may have handed over to it.
 func (d *decision) recently(o *observation) time.Time {
-	since := d.now.Add(-masterRecency - min(d.w.of(d.g.Master).sampleTook, d.g.Settings.DownAfter))
-	if o.sample.Master && !o.roleSince.Before(since) {
-		return o.roleSince.Add(time.Nanosecond)
+	since := d.now.Add(-masterRecency - min(d.w.of(d.g.Master).SampleTook, d.g.Settings.DownAfter))
+	if o.Sample.Master && !o.RoleSince.Before(since) {
+		return o.RoleSince.Add(time.Nanosecond)
 	}
 	return since
 }
 
-func (d *decision) repointed(m *Member, s *Sample, upstream string) Event {
-	discarded := ""
-	if p := d.g.position(s); p.known && p.held >= 0 && s.Offset > p.held {
-		discarded = fmt.Sprintf("; its writes at offsets %d to %d are discarded", p.held+1, s.Offset)
+func (d *decision) repointed(m *Member, s *Sample, upstream, loss string) Event {
+	if loss != "" {
+		loss = "; " + loss
 	}
 	switch {
 	case s.Master:
-		return d.event("+convert-to-slave", m.Addr, "%s claimed to be a master, and now follows %s%s", m.Addr, upstream, discarded)
-	case d.g.Change != nil || s.parked():
-		return d.event("+slave-reconf-sent", m.Addr, "%s now follows %s%s", m.Addr, upstream, discarded)
+		return d.event("+convert-to-slave", m.Addr, "%s claimed to be a master, and now follows %s%s", m.Addr, upstream, loss)
+	case d.g.Change != nil || visit.Parked(s):
+		return d.event("+slave-reconf-sent", m.Addr, "%s now follows %s%s", m.Addr, upstream, loss)
 	}
-	return d.event("+fix-slave-config", m.Addr, "%s followed %s, and now follows %s%s", m.Addr, s.Following, upstream, discarded)
+	return d.event("+fix-slave-config", m.Addr, "%s followed %s, and now follows %s%s", m.Addr, s.Following, upstream, loss)
 }
 
 // fullSyncsRunning counts the replicas that are in a full resync or are about to start one. One that is
@@ -137,15 +142,15 @@ func (d *decision) fullSyncsRunning() int {
 	n := 0
 	for _, m := range d.replicas() {
 		o := d.w.of(m.Addr)
-		s, upstream := o.sample, d.w.of(d.g.upstreamOf(m)).sample
-		if s == nil || upstream == nil || d.gone(m.Addr) || o.looping(d.now) {
+		s, upstream := o.Sample, d.w.of(d.g.upstreamOf(m)).Sample
+		if s == nil || upstream == nil || d.gone(m.Addr) || o.Looping(d.now) {
 			continue
 		}
-		sending := o.busy && o.job.Follow != "" && o.job.Follow != ParkAddr
-		if !sending && (s.LinkUp || !d.follows(s, d.g.upstreamOf(m))) || s.canResume(upstream) && !s.Syncing {
+		sending := o.Busy && o.Job.Follow != "" && o.Job.Follow != ParkAddr
+		if !sending && (s.LinkUp || !d.follows(s, d.g.upstreamOf(m))) || visit.CanResume(s, upstream) && !s.Syncing {
 			continue
 		}
-		if listed := d.listing(upstream, m); sending || s.Syncing || listed != nil || !d.elapsed(o.followingSince, linkGrace) {
+		if listed := d.listing(upstream, m); sending || s.Syncing || listed != nil || !d.elapsed(o.FollowingSince, evidence.LinkGrace) {
 			n++
 		}
 	}
@@ -167,8 +172,9 @@ func (d *decision) listing(upstream *Sample, m *Member) *Follower {
 func (d *decision) tidy(m *Member, s *Sample) bool {
 	o := d.w.of(m.Addr)
 	m.Demoted = m.Demoted && o.releasedAt.IsZero()
-	m.BootsAsMaster = m.BootsAsMaster && !o.saved
-	c := Commands{DropClients: m.Demoted, Unpause: m.Demoted, Save: m.BootsAsMaster && o.savedAt.Before(o.followingSince)}
+	// Until it is linked it still has the copy of a former master, which the gate goes by.
+	m.BootsAsMaster = m.BootsAsMaster && (!o.saved || !s.LinkUp)
+	c := Commands{DropClients: m.Demoted, Unpause: m.Demoted, Save: m.BootsAsMaster && o.savedAt.Before(o.FollowingSince)}
 	return d.sendIfAny(m, d.guard(m, s, c))
 }
 
@@ -176,7 +182,7 @@ func (d *decision) tidy(m *Member, s *Sample) bool {
 func (d *decision) tidyMaster(s *Sample, maySave bool) bool {
 	m, o := d.g.member(d.g.Master), d.w.of(d.g.Master)
 	m.Demoted = m.Demoted && o.releasedAt.IsZero()
-	unsaved := m.Unsaved && o.savedAt.Before(o.roleSince)
+	unsaved := m.Unsaved && o.savedAt.Before(o.RoleSince)
 	m.Unsaved = unsaved
 	return d.sendIfAny(m, d.guard(m, s, Commands{Unpause: m.Demoted, Save: unsaved && maySave})) && !unsaved
 }

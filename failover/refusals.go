@@ -21,19 +21,37 @@ func (d *decision) noteRefusals(m *Member) {
 		refusal, tried := refusals[task]
 		// The commit can wait until clients have their master.
 		urgent := d.g.Change != nil && d.g.Change.Phase != phaseRepoint && d.g.Change.Detail == ""
-		if !tried || urgent || refusal == m.Cannot[task] {
-			continue
+		if tried && !urgent {
+			d.noteRefusal(m, task, refusal)
 		}
-		cannot := map[Task]string{}
-		maps.Copy(cannot, m.Cannot)
-		cannot[task] = refusal
-		maps.DeleteFunc(cannot, func(_ Task, why string) bool { return why == "" })
-		if m.Cannot = cannot; len(cannot) == 0 {
-			m.Cannot = nil
+	}
+}
+
+// noteStampRefusal commits that the master takes no stamp. Of any other member, that is not known.
+func (d *decision) noteStampRefusal() {
+	refusal, tried := d.w.log.StampRefusal()
+	for i := range d.g.Members {
+		if m := &d.g.Members[i]; m.Addr != d.g.Master || d.g.Settings.NoStamp {
+			d.noteRefusal(m, TaskStamp, "")
+		} else if tried {
+			d.noteRefusal(m, TaskStamp, refusal)
 		}
-		if refusal != "" {
-			d.emit("+command-refused", m.Addr, "%s", refusalMessage(m.Addr, task, refusal))
-		}
+	}
+}
+
+func (d *decision) noteRefusal(m *Member, task Task, refusal string) {
+	if refusal == m.Cannot[task] {
+		return
+	}
+	cannot := map[Task]string{}
+	maps.Copy(cannot, m.Cannot)
+	cannot[task] = refusal
+	maps.DeleteFunc(cannot, func(_ Task, why string) bool { return why == "" })
+	if m.Cannot = cannot; len(cannot) == 0 {
+		m.Cannot = nil
+	}
+	if refusal != "" {
+		d.emit("+command-refused", m.Addr, "%s", refusalMessage(m.Addr, task, refusal))
 	}
 }
 
@@ -68,6 +86,8 @@ func refusalMessage(addr string, task Task, refusal string) string {
 		consequence = "refuses CLIENT PAUSE, so writers get READONLY errors during a switchover instead of waiting"
 	case TaskDropClients:
 		consequence = "refuses CLIENT KILL, so clients stay connected when its role changes"
+	case TaskStamp:
+		consequence = "refuses FUNCTION LOAD, so its data has no stamp, and more restarts end in quarantine"
 	case TaskFence:
 		consequence = "refuses CLIENT SETNAME, LIST or KILL, so a late command from a deposed leader cannot be shut out"
 	}

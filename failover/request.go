@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/visit"
 )
 
 // The kinds of refusal. The errors that wrap them say what was needed and what was found.
@@ -82,7 +85,7 @@ func (d *decision) failover(r Request) (Record, error) {
 	if r.To == d.g.Master {
 		return Record{}, refuse(ErrNoCandidate, "%s is already the master of %s", r.To, d.g.Name)
 	}
-	d.accept(f.sample)
+	d.accept(f)
 	to, candidates := d.switchTarget(f.sample, r, false)
 	if to == nil {
 		why := "it has no replicas"
@@ -106,7 +109,7 @@ func (d *decision) nameMaster(r Request) (Record, error) {
 		_, why := d.evidentMaster()
 		return Record{}, refuse(ErrUnsafe, "the master of %s is not known: %s", d.g.Name, cmp.Or(why.Message, "try again in a moment"))
 	}
-	if s := d.sample(r.To); s == nil || !s.serving() {
+	if s := d.sample(r.To); s == nil || !visit.Serving(s) {
 		return Record{}, refuse(ErrNoCandidate, "%s does not answer as a master; make it one with REPLICAOF NO ONE, or name another", r.To)
 	}
 	c := d.begin(causeManual, "an operator named the master", phaseRepoint)
@@ -140,7 +143,7 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 		}
 		return d.sample(m.Addr)
 	})
-	choose := func(c *Change) choice { return field.choose(c, true) }
+	choose := field.choose
 	if r.Force {
 		choose = field.force
 	}
@@ -153,7 +156,7 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 	case r.To != "" && ch.to.Addr != r.To:
 		why := "it could not be read"
 		if e := field.entrant(r.To); e != nil {
-			why = cmp.Or(field.unfit(e), "it is too far behind to catch up with a partial resync")
+			why = cmp.Or(unfit(e), "it is too far behind to catch up with a partial resync")
 		}
 		return Record{}, refuse(ErrNoCandidate, "%s cannot take over: %s", r.To, why)
 	}
@@ -165,10 +168,11 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 		d.begin(causeManual, "an operator asked for a failover: "+cmp.Or(f.reason, "the master is to be replaced"), phasePark)
 	}
 	c := d.g.Change
-	c.Wanted, c.Released, c.Donated, c.Loss = r.To, released, false, field.loss(ch)
+	var sacrificed []*entrant
 	if r.Force {
-		c.Forced = ch.runs()
+		c.Forced, sacrificed = ch.runs(), d.sacrificed(field, ch)
 	}
+	c.Wanted, c.Released, c.Donated, c.Loss = r.To, released, false, field.loss(ch, sacrificed)
 	record := c.Record
 	record.To, record.Candidates = ch.to.Addr, field.candidates(ch)
 	return record, nil
@@ -186,7 +190,7 @@ func (d *decision) requarantine() {
 // switchTarget returns the replica that a serving master should hand over to, or nil.
 func (d *decision) switchTarget(master *Sample, r Request, mustPersist bool) (*entrant, []Candidate) {
 	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
-	unfit := func(m *Member) string {
+	unable := func(m *Member) string {
 		e := f.entrant(m.Addr)
 		switch {
 		case e == nil:
@@ -201,17 +205,17 @@ func (d *decision) switchTarget(master *Sample, r Request, mustPersist bool) (*e
 		case r.Force && r.To == m.Addr:
 			return ""
 		}
-		return f.unfit(e)
+		return unfit(e)
 	}
 	var to *entrant
 	for _, m := range d.replicas() {
-		if e := f.entrant(m.Addr); unfit(m) == "" && cmp.Or(r.To, m.Addr) == m.Addr && (to == nil || d.switchesBetter(f, e, to)) {
+		if e := f.entrant(m.Addr); unable(m) == "" && cmp.Or(r.To, m.Addr) == m.Addr && (to == nil || d.switchesBetter(e, to)) {
 			to = e
 		}
 	}
 	var candidates []Candidate
 	for _, m := range d.replicas() {
-		c := Candidate{Addr: m.Addr, Reason: cmp.Or(unfit(m), "fit, but not the first choice")}
+		c := Candidate{Addr: m.Addr, Reason: cmp.Or(unable(m), "fit, but not the first choice")}
 		if e := f.entrant(m.Addr); e != nil {
 			c.Offset, c.Priority, c.Chosen = e.sample.Offset, e.sample.Priority, e == to
 		}
@@ -226,8 +230,8 @@ func (d *decision) switchTarget(master *Sample, r Request, mustPersist bool) (*e
 }
 
 // switchesBetter puts a replica that is fit to read from before one that would keep the writers waiting.
-func (d *decision) switchesBetter(f *field, a, b *entrant) bool {
-	return cmp.Or(compareBool(d.w.of(a.Addr).benched, d.w.of(b.Addr).benched), f.prefer(a, b)) < 0
+func (d *decision) switchesBetter(a, b *entrant) bool {
+	return cmp.Or(copies.CompareBool(d.w.of(a.Addr).benched, d.w.of(b.Addr).benched), prefer(a, b)) < 0
 }
 
 func (d *decision) beginSwitchover(cause, reason string, master *Sample, to *entrant, candidates []Candidate) *Change {

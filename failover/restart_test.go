@@ -7,7 +7,8 @@ import (
 	"regent/failover"
 )
 
-func TestSnapshotWithoutAnIDYieldsToAReplicaThatIsCloser(t *testing.T) {
+// Nothing tells the two apart, so the replica serves and the snapshot is kept.
+func TestSnapshotWithoutAnIDOrAStampIsKept(t *testing.T) {
 	for name, savedLast := range map[string]bool{"old snapshot": false, "saved on shutdown": true} {
 		t.Run(name, func(t *testing.T) {
 			sc := stage(t, settings(0), func(sc scene) { sc.m.persistence, sc.m.before7 = keepsSnapshot, true })
@@ -25,9 +26,13 @@ func TestSnapshotWithoutAnIDYieldsToAReplicaThatIsCloser(t *testing.T) {
 			sc.m.kill()
 			sc.m.start(0)
 			clear(sc.cuts)
-			sc.run(time.Second)
-			sc.heals()
-			sc.holds(sc.master(), want)
+			sc.masterBecomes(sc.r1, time.Second)
+			sc.diagnosed("quarantined", "cannot be compared")
+			if sc.run(5 * time.Second); savedLast {
+				sc.holds(sc.m, want)
+			} else {
+				sc.holds(sc.r1, want)
+			}
 		})
 	}
 }

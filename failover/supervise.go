@@ -1,6 +1,10 @@
 package failover
 
-import "time"
+import (
+	"time"
+
+	"regent/failover/internal/copies"
+)
 
 // markDelay keeps the commit of the mark out of the way of a crash failover, which commits it anyway.
 const markDelay = 200 * time.Millisecond
@@ -25,15 +29,18 @@ func (d *decision) supervise() {
 		d.begin(f.cause, f.reason, phasePark)
 		return
 	case f.sample == nil && handsOff:
-		f.sample = d.copiedMaster()
+		f.sample, f.basis = d.copiedMaster(), copies.Basis{From: d.g.Master, Kept: true}
 	}
 	if f.sample == nil {
 		d.withoutMaster(f)
 		return
 	}
-	d.accept(f.sample)
+	d.accept(f)
 	d.discover()
 	d.track(f.sample)
+	d.screen(handsOff && !d.g.Untidy)
+	d.keepInSyncSet()
+	d.noteStampRefusal()
 	if !handsOff || d.g.Untidy {
 		d.reconcile(f.sample)
 	}
@@ -45,11 +52,11 @@ func (d *decision) withoutMaster(f finding) {
 		d.discover()
 	}
 	o := d.w.of(d.g.Master)
-	if f.diagnosis != masterStillServing && !o.silentSince.IsZero() && d.elapsed(o.silentSince, markDelay) &&
+	if f.diagnosis != masterStillServing && !o.SilentSince.IsZero() && d.elapsed(o.SilentSince, markDelay) &&
 		d.elapsed(d.latestAdvance(), markDelay) {
 		d.keepMark()
 	}
-	if d.g.Change != nil && f.diagnosis != "" && d.elapsed(d.w.stageSince, d.g.Settings.FailoverTimeout) {
+	if d.g.Change != nil && f.diagnosis != "" && d.elapsed(d.w.stageSince(), d.g.Settings.FailoverTimeout) {
 		d.end(outcomeDone, "the new master failed before every replica had been repointed")
 	}
 }
@@ -57,7 +64,7 @@ func (d *decision) withoutMaster(f finding) {
 func (d *decision) latestAdvance() time.Time {
 	var latest time.Time
 	for _, m := range d.replicas() {
-		if at := d.w.of(m.Addr).advancedAfter; at.After(latest) {
+		if at := d.w.of(m.Addr).AdvancedAfter; at.After(latest) {
 			latest = at
 		}
 	}
@@ -67,7 +74,7 @@ func (d *decision) latestAdvance() time.Time {
 // switchForPersistence begins a switchover to a replica whose own disk works, if there is one. It is
 // not repeated within failover-timeout of an attempt.
 func (d *decision) switchForPersistence(f finding) bool {
-	if d.g.Changes > 0 && !d.elapsed(d.w.stageSince, min(d.g.Settings.FailoverTimeout, 4*d.g.Settings.DownAfter)) {
+	if d.g.Changes > 0 && !d.elapsed(d.w.stageSince(), min(d.g.Settings.FailoverTimeout, 4*d.g.Settings.DownAfter)) {
 		return false
 	}
 	to, candidates := d.switchTarget(f.sample, Request{}, true)

@@ -2,78 +2,37 @@ package failover
 
 import (
 	"maps"
-	"slices"
 	"time"
+
+	"regent/failover/internal/evidence"
+	"regent/failover/internal/visit"
 )
 
 // Watcher is what one node has seen of one group. Every node keeps one, so a new leader starts with
 // the evidence already gathered. It is not safe for concurrent use, and all times given to it must come
 // from one monotonic clock.
 type Watcher struct {
-	// origin is the start of the tick grid that all of a node's watchers share.
-	origin   time.Time
-	lastTick time.Time
-	pace     pace
-	concern  concern
-	// since is when the node last woke from a stall, or the group was restored. Nothing older counts as evidence.
-	since time.Time
-	seen  map[string]*observation
-	// master and members are those of g, looked up once for all the ticks.
-	master  *observation
-	members []*observation
+	log          *evidence.Log
+	observations map[string]*observation
 
-	// g is the latest committed state, and never modified. The times say when this node first saw its
-	// epoch and the present stage of its change.
-	g                      Group
-	epochSince, stageSince time.Time
+	// g is the latest committed state, and never modified. The times say when this node first saw the
+	// present stage of its change, and when it first saw that change stop the master's writes.
+	g                    Group
+	stageAt, pausedSince time.Time
 
 	leading bool
 	// eager holds while a decision waits for replies.
 	eager bool
-	// highest is the sample with the highest offset seen under g.Tip, or nil.
-	highest *Sample
-	// trail has the master's recent offsets, from which lag in time is read.
-	trail []waypoint
 	// news are results of commands, waiting to be committed as events.
 	news []Event
+	hold hold
 }
 
-// observation is what is known of one address.
+// observation is the evidence on one address, with what this node has made of it and done to it.
 type observation struct {
-	// job is out while busy. sent is when it last went to the server, and zero while it waits elsewhere.
-	job             Job
-	busy            bool
-	sent            time.Time
-	pingedAt, asked time.Time
-	// nudged asks for a probe as soon as the instance is free, and scrutinised for a thorough one.
-	nudged, scrutinised bool
-
-	status    Status
-	detail    string
-	repliedAt time.Time
-	// silentSince is when the first unanswered probe was sent. The next two start a run of such replies.
-	silentSince, busySince, cannotPersistSince time.Time
-
-	// sample was asked for at sampledAt, and came sampleTook later.
-	sample     *Sample
-	sampledAt  time.Time
-	sampleTook time.Duration
-	fenced     bool
-	// runSince, roleSince and followingSince are when the present values were first seen.
-	runSince, roleSince, followingSince time.Time
-	// foundRunning means that the process had long been serving when this node first saw it.
-	foundRunning bool
-	// usurper means that the process is older than the last sight of the one before it at the address,
-	// and so is not that one restarted.
-	usurper bool
-	// advancedAfter is a time after which the replica's offset is known to have grown.
-	advancedAfter time.Time
-	// unlinkedSince is when the first of a run of samples with no link came in.
-	unlinkedSince time.Time
-
+	*evidence.Server
 	acted
 	freshness
-	resyncs
 }
 
 // acted is what this leader has done to the present process.
@@ -86,18 +45,15 @@ type acted struct {
 	refusals map[Task]string
 	// triedAt is when each task was last tried.
 	triedAt map[Task]time.Time
+	// astray is how the server stood when it was parked on its way to its upstream.
+	astray *Sample
+	// news is the event to commit once the job under way has been carried out.
+	news Event
 }
-
-const (
-	// established is the uptime from which a master is taken to have been serving clients unobserved.
-	established = 30 * time.Second
-	// uptimeSlack allows for uptime being counted in whole seconds.
-	uptimeSlack = 2 * time.Second
-)
 
 // NewWatcher returns a Watcher for g whose probes fall on the grid of Tick steps from origin.
 func NewWatcher(g Group, origin, now time.Time) *Watcher {
-	w := &Watcher{origin: origin, lastTick: now, since: now, seen: map[string]*observation{}}
+	w := &Watcher{log: evidence.NewLog(origin, now), observations: map[string]*observation{}}
 	w.Committed(g, now)
 	return w
 }
@@ -106,29 +62,38 @@ func NewWatcher(g Group, origin, now time.Time) *Watcher {
 func (w *Watcher) Committed(g Group, now time.Time) {
 	old := w.g
 	w.g = g
-	if g.Tip != old.Tip {
-		w.highest, w.trail = nil, nil
+	if g.Restored && g.Epoch != old.Epoch {
+		w.log.Drop(now)
 	}
-	if g.Epoch != old.Epoch {
-		w.epochSince = now
-		if g.Restored {
-			w.dropEvidence(now)
-		}
+	w.log.Watch(g.subject(), now)
+	stage := stageOf(&g)
+	if stage != stageOf(&old) {
+		w.stageAt = now
 	}
-	if stageOf(&g) != stageOf(&old) {
-		w.stageSince = now
-	}
-	w.master, w.members = w.of(g.Master), w.members[:0]
+	evidence.Hold(&w.pausedSince, stage.phase == phaseHandover || stage.phase == phasePromote, now)
 	for _, m := range g.Members {
-		o := w.of(m.Addr)
-		w.members = append(w.members, o)
-		if !w.leading && o.status != Refused && (g.Epoch != old.Epoch && m.Addr == g.Master || g.Change == nil && old.Change != nil) {
-			o.nudged = true
-		}
 		if was := old.member(m.Addr); m.Demoted && (was == nil || !was.Demoted) {
-			o.releasedAt = time.Time{}
+			w.of(m.Addr).releasedAt = time.Time{}
 		}
 	}
+}
+
+func (g *Group) subject() evidence.Subject {
+	c, stamps := g.Change, !g.Settings.NoStamp
+	s := evidence.Subject{
+		Master: g.Master, Tip: g.Tip, Epoch: g.Epoch, DownAfter: g.Settings.DownAfter,
+		Changing: c != nil, Blocked: c != nil && c.Detail != "",
+		ReadGuard: g.Settings.MinAcks > 0, ReadStamp: stamps, WriteStamp: stamps && !g.Paused && (c == nil || c.Phase == phasePrepare),
+	}
+	for i := range g.Members {
+		m := &g.Members[i]
+		member := evidence.Member{Addr: m.Addr, Upstream: g.upstreamOf(m), WasMaster: m.BootsAsMaster, Missed: m.Seen != g.Tip}
+		if m.Proven {
+			member.RunID = m.RunID
+		}
+		s.Members = append(s.Members, member)
+	}
+	return s
 }
 
 type stage struct {
@@ -144,122 +109,98 @@ func stageOf(g *Group) stage {
 	return stage{g.Change.ID, g.Change.Phase, g.Change.forced()}
 }
 
+// stageSince returns since when this node has had unbroken evidence on the present stage.
+func (w *Watcher) stageSince() time.Time {
+	if w.log.Since.After(w.stageAt) {
+		return w.log.Since
+	}
+	return w.stageAt
+}
+
 // Lead tells the watcher that this node has begun or ceased to lead. Either way, what it did in an
 // earlier term may have been undone since.
 func (w *Watcher) Lead(leading bool, now time.Time) {
-	w.leading, w.eager, w.stageSince, w.news = leading, false, now, nil
-	for _, o := range w.seen {
-		o.fenced, o.acted = false, acted{}
+	w.leading, w.eager, w.stageAt, w.news = leading, false, now, nil
+	w.log.Lead(leading)
+	for _, o := range w.observations {
+		o.acted = acted{}
 	}
 }
 
 func (w *Watcher) of(addr string) *observation {
-	o := w.seen[addr]
-	if o == nil {
-		o = &observation{}
-		w.seen[addr] = o
+	server, o := w.log.Of(addr), w.observations[addr]
+	if o == nil || o.Server != server {
+		o = &observation{Server: server}
+		w.observations[addr] = o
 	}
 	return o
 }
 
+// prune forgets the addresses that are neither members nor in keep.
+func (w *Watcher) prune(keep map[string]bool) {
+	w.log.Prune(keep)
+	maps.DeleteFunc(w.observations, func(addr string, _ *observation) bool { return !w.log.Has(addr) })
+}
+
+// Probes must be called on every Tick. It returns the probes that are due and whether the group needs a review.
+func (w *Watcher) Probes(node Workload, now time.Time) (jobs []Job, review bool) {
+	if jobs, review = w.log.Probes(node, now); review && !w.leading {
+		w.prune(nil)
+	}
+	return jobs, review
+}
+
+// SideWork is to be called after Probes. It returns what is due beside them.
+func (w *Watcher) SideWork(now time.Time) SideWork { return w.log.SideWork(now) }
+
+// Stamped takes the reply to the job that writes the stamp, and reports whether the group needs a review now.
+func (w *Watcher) Stamped(r Reply, now time.Time) bool { return w.log.Stamped(r, now) }
+
+// Troubled reports whether the last call of Probes found a reason to probe more than usual.
+func (w *Watcher) Troubled() bool { return w.log.Troubled() }
+
+// Nudge asks for addr to be probed at once, as when a connection to it has closed. An empty address
+// means every member.
+func (w *Watcher) Nudge(addr string) { w.log.Nudge(addr) }
+
+// Nudged returns the probes that should not wait for the next Tick.
+func (w *Watcher) Nudged(now time.Time) []Job { return w.log.Nudged(now) }
+
+// Refreshed reports whether every member has been heard from, or found down, since a given time.
+func (w *Watcher) Refreshed(since, now time.Time) bool { return w.log.Refreshed(since, now) }
+
+// Deadline returns when silence would next change this node's verdict, or the zero time.
+func (w *Watcher) Deadline(now time.Time) time.Time { return w.log.Deadline(now) }
+
 // Sent notes that the job for addr is on its way to the server. Silence is counted from here.
-func (w *Watcher) Sent(addr string, now time.Time) { w.of(addr).sent = now }
+func (w *Watcher) Sent(addr string, now time.Time) { w.log.Sent(addr, now) }
 
 // Heard notes that the server has answered and its job now waits for something else.
-func (w *Watcher) Heard(addr string) {
-	o := w.of(addr)
-	o.sent, o.silentSince = time.Time{}, time.Time{}
-}
+func (w *Watcher) Heard(addr string) { w.log.Heard(addr) }
 
 // Observe takes the reply to the job for addr, and reports whether the group needs a review now.
 func (w *Watcher) Observe(addr string, r Reply, now time.Time) bool {
-	w.checkStall(now)
 	o := w.of(addr)
-	job, sent := o.job, o.sent
-	if sent.IsZero() {
-		sent = now
-	}
-	o.busy, o.sent = false, time.Time{}
-	if sent.Before(w.since) {
-		// The reply sat out a stall, so neither its silence nor its content is evidence.
-		o.nudged = true
-		return true
-	}
-
-	changed := r.Status != o.status || !o.silentSince.IsZero() && r.Status == Answered
-	o.status, o.detail = r.Status, r.Detail
-	silent := r.Status == Silent || r.Status == Refused
-	hold(&o.silentSince, silent, sent)
-	hold(&o.busySince, r.Status == Busy, sent)
-	if job.Ping {
-		if r.CannotPersist && o.cannotPersistSince.IsZero() {
-			// Routine samples do not say whether the replicas' disks still work.
-			w.Nudge("")
+	old, news := o.Sample, o.news
+	sent, changed := w.log.Observe(addr, r, now)
+	if s := o.Sample; s != old {
+		if old == nil || old.RunID != s.RunID {
+			o.acted = acted{}
 		}
-		hold(&o.cannotPersistSince, r.CannotPersist, sent)
-	}
-	if !silent {
-		o.repliedAt = now
-	}
-	if r.Sample != nil {
-		changed = w.takeSample(addr, o, r, sent) || changed
-	} else if r.Status != Answered {
-		o.fenced = false
-	}
-	if w.leading {
-		w.takeResult(o, job, r, sent)
-	}
-	return changed || w.eager || o.nudged
-}
-
-// hold keeps *since at the start of an unbroken run of cond.
-func hold(since *time.Time, cond bool, now time.Time) {
-	if !cond {
-		*since = time.Time{}
-	} else if since.IsZero() {
-		*since = now
-	}
-}
-
-func (w *Watcher) takeSample(addr string, o *observation, r Reply, at time.Time) (changed bool) {
-	s, old := r.Sample, o.sample
-	if old == nil || old.RunID != s.RunID {
-		o.runSince, o.acted, o.resyncs = at, acted{}, resyncs{}
-		o.foundRunning = s.Uptime >= established && !s.Loading
-		o.usurper = old != nil && s.Uptime > o.repliedAt.Sub(o.sampledAt)+uptimeSlack
-		old = &Sample{Master: !s.Master, Following: "?"}
-	}
-	if old.Master != s.Master {
-		o.roleSince = at
-	}
-	if old.Following != s.Following {
-		o.followingSince, o.saved = at, false
-	}
-	if !s.parked() {
-		o.parkedAt = time.Time{}
-	}
-	hold(&o.unlinkedSince, !s.LinkUp, o.repliedAt)
-	if s.LinkUp && s.ReplID == old.ReplID && s.Offset > old.Offset {
-		o.advancedAfter = o.sampledAt
-	}
-	changed = old.Following != s.Following || old.ReplID != s.ReplID || old.LinkUp != s.LinkUp ||
-		old.Loading != s.Loading || len(old.Replicas) != len(s.Replicas) ||
-		o.fenced != r.Fenced || o.sampledAt.Before(w.epochSince)
-	o.sample, o.sampledAt, o.sampleTook, o.fenced = s, at, o.repliedAt.Sub(at), r.Fenced && w.leading
-
-	if s.ReplID == w.g.Tip && !s.Loading && !s.Flushed {
-		if w.highest == nil || s.Offset >= w.highest.Offset {
-			w.highest = s
-		}
-		if addr == w.g.Master {
-			w.extendTrail(s.Offset, at)
+		o.saved = o.saved && old.Following == s.Following
+		if !visit.Parked(s) {
+			o.parkedAt = time.Time{}
 		}
 	}
-	w.countResyncs(o, old, at)
-	return changed
+	if w.leading && !sent.IsZero() && o.takeResult(r, sent) && news.Type != "" {
+		w.news = append(w.news, news)
+	}
+	return changed || w.eager
 }
 
-func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
+// takeResult reports whether the job's commands were carried out.
+func (o *observation) takeResult(r Reply, at time.Time) bool {
+	job := o.Job
 	for task, refusal := range r.Refusals {
 		if o.refusals == nil {
 			o.refusals, o.triedAt = map[Task]string{}, map[Task]time.Time{}
@@ -270,7 +211,7 @@ func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
 		o.failedAt = at
 	}
 	if !r.Done || !r.Fenced || r.Refusals[TaskReplicate] != "" {
-		return
+		return false
 	}
 	if job.SetGuard {
 		o.guardedAt, o.guard = at, job.Guard
@@ -280,6 +221,8 @@ func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
 	}
 	if job.Follow == ParkAddr {
 		o.parkedAt = at
+	} else if job.Follow != "" || job.Promote {
+		o.astray = nil
 	}
 	if job.Unpause {
 		o.pausedAt, o.releasedAt = time.Time{}, at
@@ -287,88 +230,22 @@ func (w *Watcher) takeResult(o *observation, job Job, r Reply, at time.Time) {
 	if job.Save {
 		o.savedAt, o.saved = at, r.Refusals[TaskSave] == ""
 	}
-	if job.news.Type != "" {
-		w.news = append(w.news, job.news)
-	}
-}
-
-// checkStall drops the evidence if this node has not been running: its probes went unanswered only
-// because it was not listening, and its samples are older than they look to those who wait for them.
-func (w *Watcher) checkStall(now time.Time) {
-	limit := min(max(w.g.Settings.DownAfter/2, 3*Tick), time.Second)
-	if now.Sub(w.lastTick) > limit {
-		w.dropEvidence(now)
-	}
-}
-
-func (w *Watcher) dropEvidence(now time.Time) {
-	w.lastTick, w.since, w.stageSince = now, now, now
-	for _, o := range w.seen {
-		o.status, o.fenced, o.nudged = Silent, false, true
-		o.silentSince, o.busySince, o.cannotPersistSince = time.Time{}, time.Time{}, time.Time{}
-	}
-}
-
-// unanswered returns when the oldest probe that is still unanswered was sent, or the zero time.
-func (w *Watcher) unanswered(o *observation) time.Time {
-	if !o.silentSince.IsZero() || o.sent.Before(w.since) {
-		return o.silentSince
-	}
-	return o.sent
-}
-
-// busyGrace is how many times down-after a server may spend in a script before it counts as down.
-const busyGrace = 6
-
-// downSince returns when o became subjectively down, or the zero time if it is not.
-func (w *Watcher) downSince(o *observation, now time.Time) time.Time {
-	for _, limit := range []struct {
-		since time.Time
-		after time.Duration
-	}{{w.unanswered(o), w.g.Settings.DownAfter}, {o.busySince, busyGrace * w.g.Settings.DownAfter}} {
-		if !limit.since.IsZero() && now.Sub(limit.since) >= limit.after {
-			return limit.since.Add(limit.after)
-		}
-	}
-	return time.Time{}
-}
-
-// suspect reports whether o has missed a heartbeat.
-func (w *Watcher) suspect(o *observation, now time.Time) bool {
-	return !o.silentSince.IsZero() || !w.unanswered(o).IsZero() && now.Sub(o.sent) >= w.pingInterval()/2
+	return true
 }
 
 // Verdict returns this node's finding on the master.
 func (w *Watcher) Verdict(now time.Time) Verdict {
-	w.checkStall(now)
-	o := w.of(w.g.Master)
-	v := Verdict{Epoch: w.g.Epoch, Down: !w.downSince(o, now).IsZero(), Refused: o.status == Refused}
+	w.log.CheckStall(now)
+	o := w.log.Of(w.g.Master)
+	v := Verdict{Epoch: w.g.Epoch, Down: !w.log.DownSince(o, now).IsZero(), Refused: o.Status == Refused}
 	if !v.Down && !v.Refused {
 		return Verdict{}
 	}
 	return v
 }
 
-// marks returns the highest offset that the group is known to have reached under its Tip, and how many
-// keys it had there.
-func (w *Watcher) marks(g *Group) (offset, keys int64) {
-	offset, keys = g.Mark, g.MarkKeys
-	if l := g.link(g.Tip); l != nil {
-		offset = max(offset, l.Fork)
-	}
-	if s := w.highest; s != nil && s.ReplID == g.Tip && s.Offset >= offset {
-		return s.Offset, s.Keys
-	}
-	return offset, keys
-}
-
-func (w *Watcher) mark(g *Group) int64 {
-	offset, _ := w.marks(g)
-	return offset
-}
-
 // Addrs returns the addresses to keep connections to: the members, and those that may become members.
-func (w *Watcher) Addrs() []string { return slices.Sorted(maps.Keys(w.seen)) }
+func (w *Watcher) Addrs() []string { return w.log.Addrs() }
 
 // Knows reports whether addr is a member's address, or what a member's name resolves to.
 func (w *Watcher) Knows(addr string) bool { return (&decision{w: w, g: &w.g}).memberAt(addr) != nil }

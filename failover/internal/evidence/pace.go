@@ -1,4 +1,4 @@
-package failover
+package evidence
 
 import "time"
 
@@ -7,16 +7,17 @@ import "time"
 const Tick = 50 * time.Millisecond
 
 const (
-	infoInterval = time.Second
-	// keenInterval is for an instance whose state is in doubt.
-	keenInterval = 250 * time.Millisecond
+	// InfoInterval is how often a server is read while the node has few groups.
+	InfoInterval = time.Second
+	// KeenInterval is for an instance whose state is in doubt.
+	KeenInterval = 250 * time.Millisecond
 	// spacing is how much of a node's time each group's pings take up, which makes 400 a second.
 	spacing = 2500 * time.Microsecond
 )
 
 // Workload is the state of the node that probes.
 type Workload struct {
-	// Troubled counts those of the Groups whose Watcher says that they are.
+	// Troubled counts those of the Groups that need more than their routine probes.
 	Groups, Troubled int
 	// OutOfTouch means with the leader. The node then probes faster, since it answers look-ups on the
 	// strength of its own samples.
@@ -36,22 +37,25 @@ type pace struct {
 	keen time.Duration
 	// witness is for the replicas of a silent master. Two samples must fit in the last part of down-after.
 	witness time.Duration
+	// redial is for the fresh dials beside a probe that is stuck.
+	redial time.Duration
 }
 
-func (w *Watcher) pingInterval() time.Duration {
-	return min(max(w.g.Settings.DownAfter/10, Tick), time.Second).Truncate(Tick)
+func (l *Log) pingInterval() time.Duration {
+	return min(max(l.subject.DownAfter/10, Tick), time.Second).Truncate(Tick)
 }
 
-func (w *Watcher) paceFor(node Workload) pace {
-	share, downAfter := time.Duration(node.Groups)*spacing, w.g.Settings.DownAfter
+func (l *Log) paceFor(node Workload) pace {
+	share, downAfter := time.Duration(node.Groups)*spacing, l.subject.DownAfter
 	p := pace{
-		ping: max(w.pingInterval(), min(share, downAfter/4).Truncate(Tick)),
-		info: max(infoInterval, min(2*share, downAfter/2).Truncate(Tick)),
+		ping: max(l.pingInterval(), min(share, downAfter/4).Truncate(Tick)),
+		info: max(InfoInterval, min(2*share, downAfter/2).Truncate(Tick)),
 	}
-	p.vouch = min(max(keenInterval, share.Truncate(Tick)), p.info)
+	p.vouch = min(max(KeenInterval, share.Truncate(Tick)), p.info)
 	trouble := time.Duration(node.Troubled) * 4 * spacing
-	p.keen = stretch(keenInterval, trouble, p.info)
-	p.witness = stretch(min(w.pingInterval(), keenInterval), trouble, min(downAfter/5, infoInterval))
+	p.keen = stretch(KeenInterval, trouble, p.info)
+	p.witness = stretch(min(l.pingInterval(), KeenInterval), trouble, min(downAfter/5, InfoInterval))
+	p.redial = stretch(redialInterval, trouble, InfoInterval)
 	return p
 }
 
@@ -65,6 +69,11 @@ func stretch(interval, want, limit time.Duration) time.Duration {
 }
 
 // crossed reports whether a multiple of interval lies between then and now.
-func (w *Watcher) crossed(then, now time.Time, interval time.Duration) bool {
-	return then.IsZero() || now.Sub(w.origin)/interval != then.Sub(w.origin)/interval
+func (l *Log) crossed(then, now time.Time, interval time.Duration) bool {
+	return then.IsZero() || now.Sub(l.origin)/interval != then.Sub(l.origin)/interval
+}
+
+// Intervals returns how often the servers are read at present: as a routine, and beside a silent master.
+func (l *Log) Intervals() (routine, witness time.Duration) {
+	return max(l.pace.info, InfoInterval), l.pace.witness
 }

@@ -1,0 +1,62 @@
+package failover
+
+import (
+	"regent/failover/internal/copies"
+	"regent/failover/internal/evidence"
+	"regent/failover/internal/visit"
+)
+
+// The types of the internal packages that a caller of this one handles.
+type (
+	// Job is one visit to an instance.
+	Job = visit.Job
+	// Commands change an instance.
+	Commands = visit.Commands
+	// Task names a kind of command that a server may have renamed, disabled or denied.
+	Task = visit.Task
+	// Status is how a Job went.
+	Status = visit.Status
+	// Reply is the result of a Job.
+	Reply = visit.Reply
+	// Sample is one reading of a server.
+	Sample = visit.Sample
+	// Follower is a replica as its upstream lists it.
+	Follower = visit.Follower
+	// Stamp is a position written into the data itself.
+	Stamp = visit.Stamp
+	// Link records where a replication id came from.
+	Link = copies.Link
+	// Workload is the state of the node that probes.
+	Workload = evidence.Workload
+	// SideWork is what must not wait for an instance's Job, nor hold that up.
+	SideWork = evidence.SideWork
+)
+
+const (
+	// Tick is the step of the grid on which probes are sent.
+	Tick = evidence.Tick
+	// ParkAddr is what a parked server is told to follow. Nothing listens there.
+	ParkAddr = visit.ParkAddr
+	// GuardLag is the min-replicas-max-lag, in seconds, that goes with min-acks.
+	GuardLag = visit.GuardLag
+)
+
+// The values of Status.
+const (
+	Silent   = visit.Silent
+	Answered = visit.Answered
+	Refused  = visit.Refused
+	Denied   = visit.Denied
+	Busy     = visit.Busy
+)
+
+// The tasks whose failure is recorded on a Member.
+const (
+	TaskReplicate   = visit.TaskReplicate
+	TaskSave        = visit.TaskSave
+	TaskConfigure   = visit.TaskConfigure
+	TaskPause       = visit.TaskPause
+	TaskDropClients = visit.TaskDropClients
+	TaskFence       = visit.TaskFence
+	TaskStamp       = visit.TaskStamp
+)

@@ -1,0 +1,128 @@
+package evidence
+
+import (
+	"time"
+
+	"regent/failover/internal/visit"
+)
+
+// Server is what is known of one address. Only Doubtful is for others to set.
+type Server struct {
+	// Job is out while Busy, and Asked is when a sample was last asked for.
+	Job   visit.Job
+	Busy  bool
+	Asked time.Time
+	// Nudged asks for a probe as soon as the instance is free.
+	Nudged bool
+	// Doubtful asks for faster probes of the group, while the server's standing may be about to change.
+	Doubtful bool
+
+	Status    visit.Status
+	Detail    string
+	RepliedAt time.Time
+	// SilentSince is when the first unanswered probe was sent. The next two start a run of such replies.
+	SilentSince, BusySince, CannotPersistSince time.Time
+
+	// Sample was asked for at SampledAt, and came SampleTook later.
+	Sample     *visit.Sample
+	SampledAt  time.Time
+	SampleTook time.Duration
+	Fenced     bool
+	// RunSince, RoleSince and FollowingSince are when the present values were first asked for, and
+	// IDSince when the present replication id was first known.
+	RunSince, RoleSince, FollowingSince, IDSince time.Time
+	// Usurper means that the process is older than the last sight of the one before it at the address,
+	// and so is not that one restarted.
+	Usurper bool
+	// AdvancedAfter is a time after which the replica's offset is known to have grown.
+	AdvancedAfter time.Time
+	// UnlinkedSince is when the first of a run of samples came in that show no link and no progress.
+	UnlinkedSince time.Time
+	// LinkedAt is when it was last seen to be a master, or to have or have just had a link.
+	LinkedAt time.Time
+
+	// sent is when the job last went to the server, and zero while it waits elsewhere.
+	sent, pingedAt, redialledAt time.Time
+	// scrutinised asks for a thorough probe.
+	scrutinised bool
+	// refusedSince starts a run of refusals, and detachedSince one in which it was refusing or unlinked.
+	refusedSince, detachedSince time.Time
+	// All the writes that it has taken as a master under its present role lie between these two.
+	quietAt, wroteAt time.Time
+	resyncs
+}
+
+// uptimeSlack allows for uptime being counted in whole seconds.
+const uptimeSlack = 2 * time.Second
+
+// Hold keeps *since at the start of an unbroken run of cond.
+func Hold(since *time.Time, cond bool, now time.Time) {
+	if !cond {
+		*since = time.Time{}
+	} else if since.IsZero() {
+		*since = now
+	}
+}
+
+// WroteFor returns the longest that the process can have been taking writes as a master.
+func (o *Server) WroteFor() time.Duration { return o.wroteAt.Sub(o.quietAt) }
+
+func (o *Server) takeStatus(r visit.Reply, sent, now time.Time) {
+	o.Status, o.Detail = r.Status, r.Detail
+	silent := r.Status == visit.Silent || r.Status == visit.Refused
+	Hold(&o.SilentSince, silent, sent)
+	Hold(&o.BusySince, r.Status == visit.Busy, sent)
+	Hold(&o.refusedSince, r.Status == visit.Refused, sent)
+	if r.Status != visit.Answered {
+		Hold(&o.detachedSince, r.Status == visit.Refused, now)
+	}
+	if o.Job.Ping {
+		Hold(&o.CannotPersistSince, r.CannotPersist, sent)
+	}
+	if !silent {
+		o.RepliedAt = now
+	}
+}
+
+func (o *Server) takeSample(s *visit.Sample, at time.Time) (changed bool) {
+	old := o.Sample
+	progressed := old != nil && s.WasLinked &&
+		(old.RunID != s.RunID || old.ReplID != s.ReplID || old.Offset != s.Offset || !old.WasLinked || s.LinkDown < old.LinkDown)
+	if old == nil || old.RunID != s.RunID {
+		o.Usurper = old != nil && s.Uptime > o.RepliedAt.Sub(o.SampledAt)+uptimeSlack
+		o.RunSince, o.resyncs, o.quietAt, o.wroteAt = at, resyncs{}, at.Add(-s.Uptime-time.Second), at
+		if old != nil && !o.Usurper && o.SampledAt.After(o.quietAt) {
+			o.quietAt = o.SampledAt
+		}
+		old = &visit.Sample{Master: !s.Master, Following: "?"}
+	}
+	if old.Master != s.Master {
+		o.RoleSince = at
+	}
+	if old.Following != s.Following {
+		o.FollowingSince = at
+	}
+	if old.ReplID != s.ReplID {
+		o.IDSince = o.RepliedAt
+	}
+	if s.Writes == 0 || s.WasLinked {
+		o.quietAt = at
+	}
+	if s.Writes != old.Writes {
+		o.wroteAt = at
+	}
+	if s.LinkUp || progressed || s.Master && old.RunID == s.RunID {
+		o.LinkedAt = at
+	}
+	if progressed {
+		o.UnlinkedSince, o.detachedSince = time.Time{}, time.Time{}
+	}
+	Hold(&o.UnlinkedSince, !s.LinkUp, o.RepliedAt)
+	Hold(&o.detachedSince, !s.LinkUp, o.RepliedAt)
+	if s.LinkUp && s.ReplID == old.ReplID && s.Offset > old.Offset {
+		o.AdvancedAfter = o.SampledAt
+	}
+	o.Sample, o.SampledAt, o.SampleTook = s, at, o.RepliedAt.Sub(at)
+	return old.Following != s.Following || old.ReplID != s.ReplID || old.LinkUp != s.LinkUp ||
+		old.Loading != s.Loading || len(old.Replicas) != len(s.Replicas)
+}

@@ -1,0 +1,122 @@
+package evidence
+
+import (
+	"time"
+
+	"regent/failover/internal/visit"
+)
+
+const (
+	// stampInterval is the least time between two stamps while clients write, and stampRetry that between
+	// two attempts at a master's first. A server that lacks or denies the command is asked each stampRecheck.
+	stampInterval = InfoInterval - 2*Tick
+	stampRetry    = 2 * Tick
+	stampRecheck  = 5 * time.Second
+	// redialInterval spaces out the fresh dials beside a probe that is stuck.
+	redialInterval = 100 * time.Millisecond
+	// closeWatch is for how long after a crash a server that boots as a master is awaited.
+	closeWatch = 5 * time.Second
+)
+
+// SideWork is what must not wait for an instance's Job, nor hold that up.
+type SideWork struct {
+	// Stamp, if set, writes the stamp on a connection of its own. Its reply must be reported.
+	Stamp *visit.Job
+	// Redial has the addresses whose job may be stuck on a dead connection. Each is to be dialled afresh,
+	// and if that is answered or refused, the job is to start again on a new one.
+	Redial []string
+	// Await has the addresses that may boot as a master at any moment. Each is to be dialled every few
+	// milliseconds until the next Tick, and nudged once it accepts.
+	Await []string
+}
+
+// stamper is this node's work on the stamp.
+type stamper struct {
+	busy bool
+	// last was sent to the process run at sentAt, and answered at doneAt.
+	last           visit.Stamp
+	run            string
+	sentAt, doneAt time.Time
+	written        bool
+	// refusal is why the server will take no stamp, if it has said so.
+	refusal string
+	// unseen counts the stamps in a row that were written and then could not be read.
+	unseen int
+}
+
+// SideWork is to be called after Probes, on every Tick.
+func (l *Log) SideWork(now time.Time) (work SideWork) {
+	for i, o := range l.members {
+		m := &l.subject.Members[i]
+		if o != l.master && !m.WasMaster {
+			continue
+		}
+		// Each dial of a hung server takes a place in its accept queue, so only the master gets many.
+		interval := max(l.pace.redial, 2*min(o.SampleTook, KeenInterval))
+		if o != l.master || l.subject.Blocked {
+			interval = max(interval, InfoInterval)
+		}
+		if o.Busy && !o.sent.IsZero() && now.Sub(o.sent) >= interval && now.Sub(o.redialledAt) > interval-Tick/2 {
+			o.redialledAt = now
+			work.Redial = append(work.Redial, m.Addr)
+		}
+		if l.leading && o.Status == visit.Refused && now.Sub(o.refusedSince) < closeWatch {
+			work.Await = append(work.Await, m.Addr)
+		}
+	}
+	if stamp, due := l.stampDue(now); due {
+		run := l.master.Sample.RunID
+		l.stamper.busy, l.stamper.last, l.stamper.run, l.stamper.sentAt = true, stamp, run, now
+		work.Stamp = &visit.Job{Addr: l.subject.Master, Fence: true, Commands: visit.Commands{RunID: run, Stamp: stamp}}
+	}
+	return work
+}
+
+func (l *Log) stampDue(now time.Time) (stamp visit.Stamp, due bool) {
+	t, v, s := &l.stamper, &l.service, l.master.Sample
+	if !l.leading || !l.subject.WriteStamp || t.busy || s == nil || s != v.sample || !v.endedAt.IsZero() || !l.master.Fenced {
+		return stamp, false
+	}
+	if t.run != s.RunID || t.last.ID != s.ReplID {
+		*t = stamper{}
+	}
+	stamp = visit.Stamp{ID: s.ReplID, Offset: s.Offset}
+	// A node that has not seen a stamp appear cannot tell what was written after the present one.
+	missing := s.Stamp.ID != s.ReplID || v.currentFrom.ID == ""
+	if s.Stamp == t.last {
+		t.unseen = 0
+	}
+	wait := stampInterval
+	switch {
+	case stamp == s.Stamp || s.ReplID != l.subject.Tip || !l.onRecord(s) || visit.CompareVersions(s.Version, "7.0") < 0:
+		return stamp, false
+	case v.unstampedSince.IsZero() && (!missing || t.unseen > 1), t.written && !v.sampledAt.After(t.doneAt):
+		return stamp, false
+	case t.refusal != "":
+		wait = stampRecheck
+	case missing && !t.written:
+		wait = stampRetry
+	}
+	return stamp, now.Sub(t.sentAt) >= wait
+}
+
+// Stamped takes the reply to the job that writes the stamp. It reports whether StampRefusal has changed.
+func (l *Log) Stamped(r visit.Reply, now time.Time) bool {
+	t := &l.stamper
+	refusal, tried := r.Refusals[visit.TaskStamp]
+	was := t.refusal
+	t.busy, t.doneAt, t.written = false, now, tried && refusal == ""
+	if t.written {
+		t.unseen++
+		t.refusal = ""
+	} else if visit.Unavailable(refusal) {
+		t.refusal = refusal
+	}
+	return t.refusal != was
+}
+
+// StampRefusal returns why the master takes no stamp, or "", and whether this node has tried to write one.
+func (l *Log) StampRefusal() (refusal string, tried bool) {
+	t := &l.stamper
+	return t.refusal, (t.written || t.refusal != "") && t.last.ID == l.subject.Tip
+}

@@ -1,0 +1,130 @@
+package failover
+
+import (
+	"slices"
+
+	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
+)
+
+// entrant is a member that has been read.
+type entrant struct {
+	rules.Member
+	record *Member
+	sample *Sample
+}
+
+// survey is the members as they stand when a master must be chosen or kept.
+type survey struct {
+	rules.Field
+	g *Group
+	// mark is the highest offset that the group had reached.
+	mark   int64
+	outage *outage
+	// entrants are in the order of Field.Read. master is among them if it answers.
+	entrants []*entrant
+	master   *entrant
+}
+
+// survey reads every member that is not quarantined through read, which returns nil for one whose
+// offset cannot be relied on.
+func (d *decision) survey(read func(*Member) *Sample) *survey {
+	f := &survey{g: d.g, mark: d.mark(), outage: d.outage()}
+	f.Field = rules.Field{History: d.g.history(), Bounds: d.g.bounds(), Replicas: d.g.directReplicas(), Watched: f.outage != nil}
+	f.MasterSilent = d.sample(d.g.Master) == nil && d.w.of(d.g.Master).Status != Refused
+	if c := d.g.Change; c != nil && c.MinAcks > 0 {
+		// Raising the setting does not give the writes already made any more copies.
+		f.MinAcks = min(f.MinAcks, c.MinAcks)
+	}
+	runs := map[string]bool{}
+	for _, m := range append([]*Member{d.g.member(d.g.Master)}, d.replicas()...) {
+		o := d.w.of(m.Addr)
+		member := rules.Member{Addr: m.Addr, Master: m.Addr == d.g.Master, InSet: d.g.outOfSync(m) == "", Direct: d.g.direct(m)}
+		if o.Status == Refused || d.sample(m.Addr) != nil {
+			member.Confirmed, member.Detached = d.w.log.Detached(o.Server)
+		}
+		if m.Quarantine != "" {
+			f.Quarantined = append(f.Quarantined, member)
+			continue
+		}
+		switch s := read(m); {
+		case s == nil || s.Loading:
+			member.Loading, member.KeepsFile = s != nil, m.KeepsFile
+			member.WasDown = !member.Master && (m.RunID == "" || m.OutOfSync == outDown || f.outage.wasDown(m.Addr))
+			f.Absent = append(f.Absent, member)
+		case !runs[s.RunID]:
+			runs[s.RunID] = true
+			f.entrants = append(f.entrants, d.entrant(f, member, m, s))
+		}
+	}
+	slices.SortFunc(f.entrants, prefer)
+	for _, e := range f.entrants {
+		if f.Read = append(f.Read, e.Member); e.Master {
+			f.master = e
+		}
+	}
+	return f
+}
+
+func (d *decision) entrant(f *survey, member rules.Member, m *Member, s *Sample) *entrant {
+	e := &entrant{Member: member, record: m, sample: s}
+	e.Copy, e.Wrote, e.Copied = d.copyOf(m, s), m.Wrote, !proven(m, s) && visit.Copied(s)
+	var stamp Stamp
+	if f.outage != nil {
+		stamp = f.outage.Stamp
+	}
+	e.Behind = f.History.Behind(e.Copy, f.mark, stamp)
+	hasTip := e.Copy.Exact && e.Copy.Origin == copies.Memory && s.ReplID == d.g.Tip
+	// It may have caught up since the last commit.
+	e.Proven = proven(m, s) || hasTip && d.w.log.CaughtUpTo(s.Offset).After(d.w.of(m.Addr).RunSince)
+	if e.Master {
+		e.Linked = proven(m, s) && e.Copy.Exact && !e.Behind
+		return e
+	}
+	linked := hasTip && !f.outage.wasUnlinked(m.Addr)
+	// The set is committed after the fact, so it may not yet have a newcomer, or a replica that is just back.
+	e.InSet = e.InSet || f.Watched && !e.Behind && (linked || m.OutOfSync == outNew)
+	e.Linked = linked && e.InSet
+	return e
+}
+
+func (f *survey) entrant(addr string) *entrant {
+	if i := slices.IndexFunc(f.entrants, func(e *entrant) bool { return e.Addr == addr }); i >= 0 {
+		return f.entrants[i]
+	}
+	return nil
+}
+
+// hasAll reports whether each of the processes has been read.
+func (f *survey) hasAll(runs []string) bool {
+	for _, run := range runs {
+		if !slices.ContainsFunc(f.entrants, func(e *entrant) bool { return e.sample.RunID == run }) {
+			return false
+		}
+	}
+	return true
+}
+
+func (f *survey) compare(a, b *entrant) copies.Relation {
+	if a == b {
+		return copies.Same
+	}
+	return f.History.Compare(a.Copy, b.Copy)
+}
+
+// basis says what is known of the writes that the group goes without, if it goes on with the choice.
+func (f *survey) basis(ch rules.Choice) copies.Basis {
+	source := f.entrant(ch.Source.Addr)
+	c := source.Copy
+	b := copies.Basis{
+		From: f.g.Master, Kept: source.Master, Origin: c.Origin, Linked: ch.Row == rules.LinkedReplica,
+		Proof: ch.Proof && !ch.Unfenced, Stamps: f.outage.stamping(f.g, c.Stamp),
+		Reached: f.Watched && c.Exact && !source.Behind || source.Master && c.Kind == copies.Ours && c.Origin == copies.File && !c.Doubtful,
+	}
+	if f.master != nil && f.master.Linked {
+		r := f.compare(source, f.master)
+		b.Whole = r == copies.Same || r == copies.Ahead && c.Exact
+	}
+	return b
+}
