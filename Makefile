@@ -63,12 +63,16 @@ bench: redis
 soak:
 	@$(MAKE) --no-print-directory bench PARTS=soak
 
-# make chaos FAULTS=500 SEED=7
+# It runs once for each min-acks. make chaos FAULTS=500 SEED=7 MIN_ACKS=0
+MIN_ACKS ?= 0 1
 chaos: redis
 	@scripts/need.sh ip nft nsenter unshare
 	$(GO) test -tags chaos -count=1 -run '^TestHostNames' ./test/e2e
-	cd test/chaos && $(GO) test -tags chaos -count=1 -timeout 0 \
-		$(if $(SEED),-seed $(SEED)) $(if $(FAULTS),-faults $(FAULTS)) $(ARGS)
+	$(GO) test -tags chaos -count=1 -skip '^TestChaos$$' ./test/chaos
+	cd test/chaos && for acks in $(MIN_ACKS); do \
+		$(GO) test -tags chaos -count=1 -timeout 0 -run '^TestChaos$$' -min-acks $$acks \
+			$(if $(SEED),-seed $(SEED)) $(if $(FAULTS),-faults $(FAULTS)) $(ARGS) || exit; \
+	done
 
 redis:
 	@scripts/need.sh redis-server

@@ -7,9 +7,11 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,26 +21,40 @@ import (
 
 var (
 	seedFlag = flag.Uint64("seed", 0, "the seed of the schedule; 0 picks one")
-	faults   = flag.Int("faults", 60, "how many faults to inject")
-	minAcks  = flag.Int("min-acks", 1, "the groups' min-acks; with 0, expect confirmed writes to be lost")
+	faults   = flag.Int("faults", 80, "how many faults to inject")
+	minAcks  = flag.Int("min-acks", 1, "the groups' min-acks, 0 or 1")
+	loose    = flag.Bool("default-bounds", false, "leave max-loss and max-loss-bytes unset, as a release without them needs")
+	goOn     = flag.Bool("keep-going", false, "go on after a failed check, for as long as the groups can be healed")
 )
 
 const (
 	// roundSize is how many faults fall between two checks, which keeps a failure near its cause.
-	roundSize = 30
+	roundSize = 40
 	healLimit = time.Minute
 )
 
+// fleet is the groups, by what each server keeps.
+var fleet = [][]persistence{
+	{keepsAOF, keepsAOF, keepsAOF},
+	{keepsRDB, keepsAOF, keepsNothing},
+	{keepsNothing, keepsRDB, keepsAOF, keepsRDB},
+	{keepsAOF, keepsRDB},
+}
+
 func TestChaos(t *testing.T) {
-	if *faults < 1 {
-		t.Fatal("-faults must be 1 or more")
+	if *faults < 1 || *minAcks < 0 || *minAcks > 1 {
+		t.Fatal("-faults must be 1 or more, and -min-acks 0 or 1")
+	}
+	terms := tightTerms(*minAcks)
+	if *loose {
+		terms = defaultTerms(*minAcks)
 	}
 	seed := *seedFlag
 	if seed == 0 {
 		seed = 1 + rand.Uint64N(1e9)
 	}
-	fmt.Printf("chaos: seed %d, %d faults\n", seed, *faults)
-	keep := filepath.Join(lab.Root(t), "bin", "chaos", fmt.Sprint(seed, time.Now().Format("-150405")))
+	fmt.Printf("chaos: min-acks %d, seed %d, %d faults\n", *minAcks, seed, *faults)
+	keep := filepath.Join(lab.Root(t), "bin", "chaos", fmt.Sprintf("%d-acks%d-%s", seed, *minAcks, time.Now().Format("150405")))
 	t.Setenv("LAB_KEEP", keep)
 	t.Setenv("LAB_TAIL", "0")
 	// A node's panic or data race fails the test only as the world is taken down, so this comes after.
@@ -50,13 +66,12 @@ func TestChaos(t *testing.T) {
 				s.explain(keep, roundStart)
 			}
 			fmt.Printf("chaos: seed %d failed. The whole timeline and all logs are in %s\n", seed, keep)
-			fmt.Printf("chaos: draw the same faults with: make chaos SEED=%d FAULTS=%d\n", seed, *faults)
+			fmt.Printf("chaos: draw the same faults with: make chaos MIN_ACKS=%d SEED=%d FAULTS=%d\n", *minAcks, seed, *faults)
 		}
 	})
 
-	s = newSchedule(newWorld(t, *minAcks, 3, 3, 4), seed)
+	s = newSchedule(newWorld(t, terms, fleet...), seed)
 	defer s.requests.Wait()
-	defer s.keepHistory(keep)
 	start := time.Now()
 	for s.injected < *faults {
 		roundStart = s.timelineLength()
@@ -64,72 +79,100 @@ func TestChaos(t *testing.T) {
 			s.inject()
 		}
 		s.drain()
-		s.check(s.injected == *faults)
+		s.check(keep)
 		fmt.Printf("chaos: %d faults in %s, %s\n", s.injected, time.Since(start).Round(time.Second), s.totals())
 	}
 	s.summarize()
 }
 
-// check runs all three checks on every group. The last time, it also reads the replicas.
-func (s *schedule) check(last bool) {
+// check holds every group to the two conditions, then does an operator's work and sees that it heals.
+func (s *schedule) check(keep string) {
 	s.note("no fault is in force")
-	errs, start := []error{s.checkEpochs()}, time.Now()
+	start := time.Now()
+	left := func() time.Duration { return max(time.Second, healLimit-time.Since(start)) }
+	errs, rests := []error{s.checkEpochs()}, map[*group]rest{}
 	for _, g := range s.groups {
-		master, err := s.checkHealed(g, max(time.Second, healLimit-time.Since(start)))
-		if err != nil {
-			errs = append(errs, err)
-			continue
-		}
-		s.slowestHeal = max(s.slowestHeal, time.Since(start))
-		errs = append(errs, g.checkWrites(master))
-		if last && errors.Join(errs...) == nil {
-			for _, writer := range g.writers {
-				writer.Stop()
-			}
-			for _, replica := range g.except(master) {
-				replica.CatchUp(master.Redis)
-				errs = append(errs, g.checkWrites(replica))
-			}
+		r, err := s.checkRests(g, left())
+		rests[g] = r
+		errs = append(errs, err, s.checkWrites(g, r.master))
+	}
+	s.slowestHeal = max(s.slowestHeal, time.Since(start))
+	s.report(keep, errors.Join(errs...), *goOn)
+
+	start, errs = time.Now(), nil
+	for _, g := range s.groups {
+		for _, reason := range s.operate(g, rests[g]) {
+			s.calls[reason]++
 		}
 	}
-	if err := errors.Join(errs...); err != nil {
-		s.t.Fatal(s.names.Replace(err.Error()))
+	for _, g := range s.groups {
+		master, err := s.checkHealed(g, left())
+		errs = append(errs, err, s.checkWrites(g, master))
+		g.allRecovered()
 	}
-	s.note("all checks passed")
+	s.report(keep, errors.Join(errs...), false)
+	s.note("every group is healthy")
+}
+
+func (s *schedule) report(keep string, err error, goOn bool) {
+	if err == nil {
+		return
+	}
+	text := s.names.Replace(err.Error())
+	s.note("FAILED: %s", text)
+	s.keepHistory(keep)
+	if s.t.Error(text); !goOn {
+		s.t.FailNow()
+	}
+	fmt.Println("chaos: FAILED:", text)
 }
 
 func (s *schedule) totals() string {
-	confirmed := 0
+	taken, confirmed := 0, 0
 	for _, g := range s.groups {
-		for _, writer := range g.writers {
-			confirmed += len(writer.Acks())
-		}
+		sum := g.tally()
+		taken, confirmed = taken+sum.taken, confirmed+sum.confirmed
 	}
 	changes, terms := s.changes()
-	return fmt.Sprintf("%d changes of master, %d Raft terms, %d confirmed writes, none missing", changes, terms, confirmed)
+	return fmt.Sprintf("%d changes of master, %d Raft terms, %d writes, %d confirmed", changes, terms, taken, confirmed)
 }
 
 func (s *schedule) summarize() {
 	for _, kind := range kinds {
 		fmt.Printf("%6d %s\n", s.byKind[kind.name], kind.name)
 	}
-	fmt.Printf("chaos: %d faults began while another was in force. %d masters came back with less data while still followed.\n", s.overlapped, s.races)
-	fmt.Printf("chaos: no epoch had two masters. The slowest healing took %s.\n", s.slowestHeal.Round(100*time.Millisecond))
+	fmt.Printf("chaos: %d faults began while another was in force. The slowest healing took %s.\n", s.overlapped, s.slowestHeal.Round(100*time.Millisecond))
+	gone := map[fate]int{}
+	for _, g := range s.groups {
+		for fate, count := range g.tally().gone {
+			gone[fate] += count
+		}
+	}
+	printCounts("writes that no server holds any more", gone)
+	printCounts("work for an operator", s.calls)
 	if changes, _ := s.changes(); changes == 0 && s.injected >= roundSize {
 		s.t.Error("no master changed, so the run shows nothing")
 	}
 }
 
-// keepHistory saves what the nodes know of a failed run, while they can still be asked.
-func (s *schedule) keepHistory(dir string) {
-	if !s.t.Failed() {
+func printCounts[K ~string](title string, counts map[K]int) {
+	if len(counts) == 0 {
+		fmt.Printf("chaos: %s: none\n", title)
 		return
 	}
+	fmt.Printf("chaos: %s:\n", title)
+	for _, key := range slices.Sorted(maps.Keys(counts)) {
+		fmt.Printf("%6d %s\n", counts[key], key)
+	}
+}
+
+// keepHistory saves what the nodes know at a failed check.
+func (s *schedule) keepHistory(dir string) {
 	for _, g := range s.groups {
 		history, err := s.cluster.Client().History(s.t.Context(), g.name)
 		view, viewErr := s.cluster.Client().Group(s.t.Context(), g.name)
 		text, _ := json.MarshalIndent(map[string]any{"group": view, "history": history, "error": fmt.Sprint(errors.Join(err, viewErr))}, "", "  ")
-		s.save(dir, "group-"+g.name+".json", string(text))
+		s.save(dir, fmt.Sprintf("group-%s-at-%d.json", g.name, s.injected), string(text))
 	}
 }
 

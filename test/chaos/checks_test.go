@@ -3,11 +3,11 @@
 package chaos
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"testing"
 	"time"
 
 	"regent/coordinator/api"
@@ -21,11 +21,87 @@ func (o *observer) checkEpochs() error {
 	return errors.Join(slices.Collect(maps.Values(o.conflicts))...)
 }
 
+// checkWrites fails if an overwrite destroyed more than it may, or if the master lacks confirmed writes that
+// it should serve. The master is nil if the group has none.
+func (w *world) checkWrites(g *group, master *server) error {
+	began := time.Now()
+	err := lab.Poll(lab.Patience, func() error {
+		running := slices.DeleteFunc(slices.Clone(g.servers), func(s *server) bool { return !s.Awake() })
+		if !g.refresh(running...) {
+			return fmt.Errorf("the servers of group %s cannot all be read", g.name)
+		}
+		return nil
+	})
+	if master == nil {
+		return errors.Join(err, g.judge())
+	}
+	return errors.Join(err, g.judge(), g.judgeServed(master.holder, began))
+}
+
+// A rest is the state that a group comes to by itself.
+type rest struct {
+	master      *server
+	quarantined []api.Instance
+	// starved means that the master refuses writes, since min-acks has left it no replica.
+	starved bool
+}
+
+// checkRests fails unless, within the limit and with no operator, the nodes agree on a master, every server
+// follows it or is quarantined, and a client that looks it up has a write taken. Only when min-acks lacked its
+// proof, which takes a second fault, may the master be left with no replica and so refuse writes.
+func (w *world) checkRests(g *group, limit time.Duration) (r rest, err error) {
+	began := time.Now()
+	err = lab.Poll(limit, func() error {
+		r = rest{}
+		view, err := w.cluster.Check(g.name, agreesOnMaster())
+		if err != nil {
+			return err
+		}
+		master := g.at(view.Master)
+		if master == nil {
+			return fmt.Errorf("%s is no member", view.Master)
+		}
+		errs := []error{master.IsMaster()}
+		for _, s := range g.except(master) {
+			if i := slices.IndexFunc(view.Instances, func(i api.Instance) bool { return i.Addr == s.Addr && i.Quarantined }); i >= 0 {
+				r.quarantined = append(r.quarantined, view.Instances[i])
+			} else {
+				errs = append(errs, s.Follows(master.Addr))
+			}
+		}
+		if r.starved = g.minAcks > 0 && len(r.quarantined) == len(g.servers)-1; !r.starved {
+			errs = append(errs, g.writers[0].served(master, began))
+		}
+		if err := errors.Join(errs...); err != nil {
+			return fmt.Errorf("%w\n%s", err, lab.Describe(view))
+		}
+		r.master = master
+		return nil
+	})
+	switch {
+	case err != nil:
+		return r, fmt.Errorf("group %s did not come to rest within %s: %w", g.name, limit.Round(time.Second), err)
+	case r.starved && !g.hadSecondFault():
+		return r, fmt.Errorf("group %s needs an operator though min-acks had its proof: every replica of %s is quarantined", g.name, r.master.Addr)
+	}
+	return r, nil
+}
+
+// agreesOnMaster is a check that each node names the master that the first did, with no change under way.
+func agreesOnMaster() func(api.Group) error {
+	var first string
+	return func(view api.Group) error {
+		if first = cmp.Or(first, view.Master); view.Master != first || view.Failover != nil {
+			return errors.New("the master is changing")
+		}
+		return nil
+	}
+}
+
 // checkHealed fails unless, within the limit, every node calls the group healthy, the servers themselves
-// agree, and a client that looks the master up has a new write confirmed.
+// agree and hold the master's data and no other, and a client that looks the master up has a write taken.
 func (w *world) checkHealed(g *group, limit time.Duration) (master *server, err error) {
-	office := g.writers[0]
-	before := len(office.Acks())
+	began := time.Now()
 	err = lab.Poll(limit, func() error {
 		view, err := w.cluster.Check(g.name, lab.IsHealthy(len(g.servers)-1))
 		if err != nil {
@@ -34,68 +110,35 @@ func (w *world) checkHealed(g *group, limit time.Duration) (master *server, err 
 		if master = g.at(view.Master); master == nil {
 			return fmt.Errorf("%s is no member", view.Master)
 		}
-		errs := []error{master.IsMaster()}
+		errs := []error{master.IsMaster(), g.writers[0].served(master, began)}
 		for _, s := range g.except(master) {
 			errs = append(errs, s.Follows(master.Addr))
 		}
-		if acks := office.Acks(); len(acks) == before || acks[len(acks)-1].Addr != master.Addr {
-			errs = append(errs, errors.New("the writer that looks the master up has had no write confirmed by it"))
+		if err := errors.Join(errs...); err != nil {
+			return err
 		}
-		return errors.Join(errs...)
+		return g.checkCopies(master, min(limit, time.Second))
 	})
 	if err != nil {
-		return nil, fmt.Errorf("group %s did not heal within %s: %w", g.name, limit, err)
+		return nil, fmt.Errorf("group %s did not heal within %s: %w", g.name, limit.Round(time.Second), err)
 	}
 	return master, nil
 }
 
-// checkWrites fails if a server lacks a write that WAIT confirmed.
-func (g *group) checkWrites(s *server) error {
-	var errs []error
-	for _, writer := range g.writers {
-		if lost := writer.Missing(s.Redis); len(lost) > 0 {
-			errs = append(errs, fmt.Errorf("%s lacks %d confirmed writes of %s, from %s to %s", s.Addr, len(lost), writer.Key, lost[0], lost[len(lost)-1]))
+// checkCopies fails unless every replica comes to hold what the master holds now, and nothing that it lacks.
+func (g *group) checkCopies(master *server, limit time.Duration) error {
+	g.refresh(master)
+	want := g.holdings(master.holder)
+	return lab.Poll(limit, func() error {
+		var errs []error
+		for _, s := range g.except(master) {
+			g.refresh(s)
+			got := g.holdings(s.holder)
+			g.refresh(master)
+			if lacks, extra := want.minus(got), got.minus(g.holdings(master.holder)); lacks != nil || extra != nil {
+				errs = append(errs, fmt.Errorf("%s lacks %d of the master's writes, and has %d others", s.Addr, len(lacks), len(extra)))
+			}
 		}
-	}
-	return errors.Join(errs...)
-}
-
-// TestChecksCanFail gives each check something to find. Without min-acks, Regent promotes the only
-// replica that it can reach, and the writes that the other one confirmed are lost.
-func TestChecksCanFail(t *testing.T) {
-	w := newWorld(t, 0, 3)
-	g := w.groups[0]
-	master, holder, behind := g.servers[0], g.servers[1], g.servers[2]
-	g.writers[0].Progress(10)
-	if err := errors.Join(w.checkEpochs(), g.checkWrites(master)); err != nil {
-		t.Fatalf("before any fault: %v", err)
-	}
-
-	w.net.cut(between([]*host{master.host}, []*host{behind.host}))
-	g.writers[0].Progress(10)
-	holder.Kill()
-	master.Kill()
-	w.cluster.NewMaster(g.name, master.Addr)
-	if err := g.checkWrites(behind); err == nil {
-		t.Error("the lost writes were not found")
-	}
-	if _, err := w.checkHealed(g, 200*time.Millisecond); err == nil {
-		t.Error("a group with two dead servers passed as healed")
-	}
-
-	lab.Eventually(t, "the new epoch to be heard of", func() error {
-		if w.master(g) != behind {
-			return errors.New("the observer has the old one")
-		}
-		return nil
+		return errors.Join(errs...)
 	})
-	named, err := w.cluster.Client().Master(t.Context(), g.name, api.MasterQuery{Stale: true})
-	if err != nil {
-		t.Fatal(err)
-	}
-	named.Addr = master.Addr
-	w.heard("a forger", named)
-	if w.checkEpochs() == nil {
-		t.Error("a second master in one epoch was not found")
-	}
 }

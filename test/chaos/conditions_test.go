@@ -3,128 +3,51 @@
 package chaos
 
 import (
-	"context"
-	"errors"
-	"os"
 	"slices"
-	"strings"
 	"time"
-
-	"regent/coordinator/api"
-	"regent/test/lab"
 )
 
-// This file keeps the schedule within what Regent promises. No coordinator could keep a write whose every
-// copy is destroyed, or stop replicas from copying an emptied master that it cannot reach in time.
+// This file has the limits that Regent states: the losses that no coordinator could prevent. The schedule
+// does not avoid them. The judge recognizes each by what the faults did, and counts it.
 
-// copyReplaced reports whether another server of the group may be killed. WAIT 1 makes two copies, so
-// the last victim must first be half of a linked pair with the master again. Regent must also have seen
-// that: it does not count on a restarted server before.
-func (s *schedule) copyReplaced(g *group) bool {
-	if g.victim == nil {
-		return true
-	}
-	master := s.master(g)
-	if !g.victim.Awake() || !master.Awake() || master.IsMaster() != nil {
+// noticeTime is how long a leader must reach a server before it is taken to have seen it and acted.
+const noticeTime = 1500 * time.Millisecond
+
+func lasted(began, now time.Time) bool { return !began.IsZero() && now.Sub(began) >= noticeTime }
+
+// copiedUnseen reports whether the full sync that a reading shows was the replica's own doing, and came
+// before a leader had had time to see both ends. It is its own doing if it followed that address from its
+// config file, or from before the process now there had started.
+func (l *ledger) copiedUnseen(p *life, r reading) bool {
+	source := l.holderAt(p.upstream)
+	if source == nil || r.upstream != p.upstream && l.holderAt(r.upstream) != nil {
 		return false
 	}
-	partners := []*server{g.victim}
-	if g.victim == master {
-		partners = g.except(master)
-	}
-	view, ok := s.leaderView(g)
-	if !ok || view.Master != master.Addr || view.Failover != nil {
-		return false
-	}
-	if !slices.ContainsFunc(partners, func(p *server) bool { return p.pairedWith(master, view) }) {
-		return false
-	}
-	g.victim = nil
-	return true
+	return p.orderedAt.Before(source.life().born) && !(lasted(p.reachedSince, r.at) && lasted(source.life().reachedSince, r.at))
 }
 
-func (s *server) pairedWith(master *server, view api.Group) bool {
-	if !s.Awake() {
+// neverStamped reports whether the writes had come back from an append-only file, and no leader had reached
+// their master for long enough to stamp any of them.
+func neverStamped(o *overwrite, dropped []*write) bool {
+	last := dropped[len(dropped)-1]
+	if !slices.ContainsFunc(o.of.lives, func(p *life) bool { return p.from == fromLog && p.born.After(last.at) && p.born.Before(o.at) }) {
 		return false
 	}
-	theirs, err := master.TryInfo()
-	ours, ourErr := s.TryInfo()
-	if err != nil || ourErr != nil || ours["master_link_status"] != "up" || ours["master_replid"] != theirs["master_replid"] {
-		return false
-	}
-	seen := func(info lab.Info) bool {
-		return slices.ContainsFunc(view.Instances, func(i api.Instance) bool { return i.RunID == info["run_id"] && i.Proven })
-	}
-	return seen(ours) && seen(theirs)
-}
-
-// leaderView is the group as the leader has it, if there is one and it has a quorum.
-func (s *schedule) leaderView(g *group) (api.Group, bool) {
-	for _, n := range s.nodes {
-		if n.Name != s.lastLeader() || s.downed[n] {
-			continue
-		}
-		ctx, cancel := context.WithTimeout(s.t.Context(), 100*time.Millisecond)
-		defer cancel()
-		_, unsure := n.Client.Master(ctx, g.name, api.MasterQuery{Consistent: true})
-		view, err := n.Client.Group(ctx, g.name)
-		return view, unsure == nil && err == nil
-	}
-	return api.Group{}, false
-}
-
-// canAct reports whether a leader and a majority are up, and reach each other and every running server of
-// the group.
-func (s *schedule) canAct(g *group) bool {
-	hosts := g.hosts()
-	for _, n := range s.nodes {
-		if !s.downed[n] {
-			hosts = append(hosts, n.host)
+	start := 0
+	for i, w := range dropped {
+		if !w.watched {
+			start = i + 1
+		} else if span(dropped[start:i+1]) > lastSecond {
+			return false
 		}
 	}
-	frozen := slices.ContainsFunc(g.servers, func(m *server) bool { return m.Running() && !m.Awake() })
-	if len(s.downed) > 1 || frozen || !s.net.clear(hosts) {
-		return false
-	}
-	_, ok := s.leaderView(g)
-	return ok
+	return start > 0
 }
 
-// restartRacing starts a master that has lost data while replicas still follow it. Regent gets the 5 s by
-// which Redis delays a full sync by default, and no new fault falls until it has won or lost that race.
-func (s *schedule) restartRacing(g *group, victim *server) {
-	s.note("%s restarts as a master with less data while replicas follow it", victim.host.name)
-	s.races++
-	victim.Start("--repl-diskless-sync-delay", "5")
-	_ = lab.Poll(6*time.Second, func() error {
-		if victim.Has("role", "slave") == nil || g.noneFollows(victim) {
-			return nil
-		}
-		return errors.New("the race is on")
+// confirmedUnseen reports whether the write reached a replica that started, attached and ended again with no
+// leader to see it.
+func (l *ledger) confirmedUnseen(w *write) bool {
+	return l.anyLife(func(p *life) bool {
+		return p != w.taker && !p.seen && p.born.Before(w.at) && p.ended.After(w.at) && p.had.has(w.n)
 	})
-	_ = victim.Client.ConfigSet(s.t.Context(), "repl-diskless-sync-delay", "0").Err()
-}
-
-// noneFollows reports whether every other server is known to follow someone other than s.
-func (g *group) noneFollows(s *server) bool {
-	return !slices.ContainsFunc(g.except(s), func(other *server) bool {
-		if !other.Awake() {
-			return true
-		}
-		info, err := other.TryInfo()
-		return err != nil || info.Upstream() == s.Addr
-	})
-}
-
-func (s *server) bootsAsMaster() bool {
-	config, _ := os.ReadFile(s.ConfigFile)
-	return !strings.Contains(string(config), "\nreplicaof ")
-}
-
-// logsEverything reports whether a kill would cost the server nothing. After a full sync, an append-only
-// file is out of date until it has been rewritten.
-func (s *server) logsEverything() bool {
-	info, err := s.TryInfo()
-	return err == nil && info["role"] == "master" && info["aof_enabled"] == "1" &&
-		info["aof_rewrite_in_progress"] == "0" && info["aof_rewrite_scheduled"] == "0"
 }

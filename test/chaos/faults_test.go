@@ -16,10 +16,33 @@ import (
 // A fault is something that has been done to the world and will be undone.
 type fault struct {
 	what string
-	// lasts is how long it lasts at least, and mayEnd, if set, can make that longer.
-	lasts  time.Duration
-	mayEnd func() bool
-	end    func()
+	// endings has one entry for each process or cut that must be brought back.
+	endings []ending
+}
+
+type ending struct {
+	what  string
+	after time.Duration
+	do    func()
+}
+
+func lasting(what string, lasts time.Duration, end func()) *fault {
+	return &fault{what, []ending{{what, lasts, end}}}
+}
+
+// together is the faults as one. It leaves out those that were not possible.
+func together(faults ...*fault) *fault {
+	var whats []string
+	var endings []ending
+	for _, f := range faults {
+		if f != nil {
+			whats, endings = append(whats, f.what), append(endings, f.endings...)
+		}
+	}
+	if whats == nil {
+		return nil
+	}
+	return &fault{strings.Join(whats, "; "), endings}
 }
 
 // A draw is the dice and the group for one fault.
@@ -29,14 +52,20 @@ type draw struct {
 	g *group
 }
 
-// kinds is the mix. A function returns nil if its fault is not possible, or not allowed, just now.
+// kinds is the mix. A function returns nil if its fault is not possible just now.
 var kinds = []struct {
 	name   string
 	weight int
 	inject func(draw) *fault
 }{
-	{"server killed", 6, draw.killServer},
-	{"master restarted at once", 3, draw.bounceMaster},
+	{"server killed", 3, draw.killServer},
+	{"server stopped", 1, draw.stopServer},
+	{"server's power cut", 1, draw.cutPower},
+	{"server's host reset", 2, draw.resetHost},
+	{"master restarted at once", 2, draw.bounceMaster},
+	{"several servers restarted", 2, draw.restartServers},
+	{"several nodes restarted", 1, draw.restartNodes},
+	{"servers and nodes restarted", 1, draw.blackout},
 	{"server frozen", 3, draw.freezeServer},
 	{"node killed", 2, draw.killNode},
 	{"node stopped", 1, draw.stopNode},
@@ -70,79 +99,44 @@ func (d draw) node() *node {
 	return d.nodes[(leader+pick(d, []int{0, 0, 1, 2}))%len(d.nodes)]
 }
 
-func (d draw) killServer() *fault { return d.kill(d.server(), d.duration()) }
-
-func (d draw) bounceMaster() *fault {
-	if !d.canAct(d.g) {
-		return nil
-	}
-	return d.kill(d.master(d.g), 0)
-}
-
-func (d draw) kill(s *server, down time.Duration) *fault {
-	g := d.g
-	if !s.Awake() || !d.copyReplaced(g) {
-		return nil
-	}
-	wipe := s.keeps.name == keepsNothing.name || d.IntN(5) == 0
-	lossless := !wipe && s.logsEverything()
-	g.victim = s
-	s.Kill()
-	from := s.keeps.name
-	if wipe {
-		s.Wipe()
-		from = keepsNothing.name
-	}
-	harmless := func() bool { return lossless || !s.bootsAsMaster() || g.noneFollows(s) }
-	return &fault{
-		what: "kill " + s.host.name + ", to restart with " + from, lasts: down,
-		mayEnd: func() bool { return harmless() || d.canAct(g) },
-		end: func() {
-			if harmless() {
-				s.Start("--repl-diskless-sync-delay", "0")
-			} else {
-				d.restartRacing(g, s)
-			}
-		},
-	}
-}
-
 func (d draw) freezeServer() *fault {
 	s := d.server()
 	if !s.Awake() {
 		return nil
 	}
+	s.steady.Lock()
+	defer s.steady.Unlock()
+	d.g.read(s)
 	s.Freeze()
-	return &fault{what: "freeze " + s.host.name, lasts: d.duration(), end: s.Thaw}
+	return lasting("freeze "+s.host.name, d.duration(), s.Thaw)
 }
 
 func (d draw) killNode() *fault {
-	return d.downNode("kill ", func(n *node) { n.Kill() }, func(n *node) { n.Start() })
+	return d.downNode("kill ", d.node(), (*node).Kill, (*node).Start)
 }
 
 func (d draw) stopNode() *fault {
-	return d.downNode("stop ", func(n *node) { n.Signal(syscall.SIGTERM) }, func(n *node) { n.Restart() })
+	return d.downNode("stop ", d.node(), func(n *node) { n.Signal(syscall.SIGTERM) }, (*node).Restart)
 }
 
 func (d draw) freezeNode() *fault {
-	return d.downNode("freeze ", func(n *node) { n.Freeze() }, func(n *node) { n.Thaw() })
+	return d.downNode("freeze ", d.node(), (*node).Freeze, (*node).Thaw)
 }
 
-func (d draw) downNode(verb string, down, up func(*node)) *fault {
-	n := d.node()
+func (d draw) downNode(verb string, n *node, down, up func(*node)) *fault {
 	if d.downed[n] {
 		return nil
 	}
 	d.downed[n] = true
 	down(n)
-	return &fault{what: verb + n.Name, lasts: d.duration(), end: func() {
+	return lasting(verb+n.Name, d.duration(), func() {
 		up(n)
 		delete(d.downed, n)
-	}}
+	})
 }
 
 func (d draw) cut(what string, routes []route) *fault {
-	return &fault{what: what, lasts: d.duration(), end: d.net.cut(routes)}
+	return lasting(what, d.duration(), d.net.cut(routes))
 }
 
 func (d draw) isolate(side ...*host) *fault {

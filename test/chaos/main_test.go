@@ -1,7 +1,7 @@
 //go:build chaos && linux
 
 // Package chaos runs Regent and Redis in network namespaces under a seeded mix of faults.
-// docs/testing.md gives the faults, the checks and the conditions that the schedule keeps to.
+// docs/testing.md gives the faults, the checks and the limits of what is checked.
 package chaos
 
 import (

@@ -11,6 +11,8 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -24,6 +26,8 @@ import (
 type network struct {
 	t     *testing.T
 	hosts []*host
+
+	mu sync.Mutex
 	// cuts counts the faults that drop packets from one host to another.
 	cuts map[route]int
 }
@@ -47,7 +51,14 @@ func newNetwork(t *testing.T) *network {
 		link add hub address 02:00:00:00:00:01 type bridge
 		address add `+subnet+`1/24 dev hub
 		link set hub up`, "ip", "-batch", "-")
-	t.Cleanup(func() { run(t, "", "ip", "link", "delete", "hub") })
+	run(t, `table bridge chaos {
+		set cuts { type ipv4_addr . ipv4_addr; }
+		chain forward { type filter hook forward priority 0; ip saddr . ip daddr @cuts drop; }
+	}`, "nft", "-f", "-")
+	t.Cleanup(func() {
+		run(t, "delete table bridge chaos", "nft", "-f", "-")
+		run(t, "", "ip", "link", "delete", "hub")
+	})
 	return &network{t: t, cuts: map[route]int{}}
 }
 
@@ -73,39 +84,54 @@ func (n *network) addHost(name string) *host {
 	n.hosts = append(n.hosts, h)
 	run(t, fmt.Sprintf("link add v%d type veth peer name eth0 netns %[1]d\nlink set v%[1]d master hub up", holder.PID()), "ip", "-batch", "-")
 	h.run(t, "link set lo up\naddress add "+h.IP+"/24 dev eth0\nlink set eth0 up", "ip", "-batch", "-")
-	h.run(t, `table ip chaos {
-		set unheard { type ipv4_addr; }
-		chain input { type filter hook input priority 0; ip saddr @unheard drop; }
-	}`, "nft", "-f", "-")
 	return h
 }
 
-// cut drops what is sent along the routes, on arrival, so that the sender gets no error.
+// cut drops what is sent along the routes, in the bridge, so that the sender gets no error.
 func (n *network) cut(routes []route) (heal func()) {
 	n.count(routes, 1)
 	return func() { n.count(routes, -1) }
 }
 
 func (n *network) count(routes []route, delta int) {
-	changed := map[*host]bool{}
+	n.mu.Lock()
 	for _, r := range routes {
 		n.cuts[r] += delta
-		changed[r.to] = true
 	}
-	for to := range changed {
-		script := "flush set ip chaos unheard\n"
-		for _, from := range n.hosts {
-			if n.cuts[route{from, to}] > 0 {
-				script += "add element ip chaos unheard { " + from.IP + " }\n"
-			}
+	script := "flush set bridge chaos cuts\n"
+	for r, count := range n.cuts {
+		if count > 0 {
+			script += "add element bridge chaos cuts { " + r.from.IP + " . " + r.to.IP + " }\n"
 		}
-		to.run(n.t, script, "nft", "-f", "-")
 	}
+	n.mu.Unlock()
+	run(n.t, script, "nft", "-f", "-")
 }
 
-// clear reports whether the hosts can all reach one another.
-func (n *network) clear(hosts []*host) bool {
-	return !slices.ContainsFunc(between(hosts, hosts), func(r route) bool { return n.cuts[r] > 0 })
+// reset takes hosts off the network, has their processes ended, and makes their kernels forget the
+// connections. No peer gets a FIN or a RST, until it sends something after the host is back.
+func (n *network) reset(hosts []*host, kill func()) (boots map[*host]func()) {
+	boots = map[*host]func(){}
+	var all []route
+	for _, h := range hosts {
+		routes := n.around(h)
+		all, boots[h] = append(all, routes...), func() { n.count(routes, -1) }
+	}
+	if all != nil {
+		n.count(all, 1)
+	}
+	kill()
+	for _, h := range hosts {
+		h.run(n.t, "", "ss", "--kill", "--tcp", "--numeric", "state", "connected")
+	}
+	return boots
+}
+
+// clear reports whether two hosts can reach each other.
+func (n *network) clear(a, b *host) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.cuts[route{a, b}] == 0 && n.cuts[route{b, a}] == 0
 }
 
 // between is every route from one side to the other and back.
@@ -174,7 +200,7 @@ func TestCutsDropOnlyWhatTheyName(t *testing.T) {
 	}
 	first, second := n.cut([]route{{b, a}}), n.cut(n.around(b))
 	first()
-	if reach(b, 200*time.Millisecond) == nil || n.clear(n.hosts) {
+	if reach(b, 200*time.Millisecond) == nil || n.clear(a, b) {
 		t.Error("ending one of two cuts let b through")
 	}
 	if err := errors.Join(reach(a, lab.Patience), reach(c, lab.Patience), r.IsMaster()); err != nil {
@@ -183,5 +209,32 @@ func TestCutsDropOnlyWhatTheyName(t *testing.T) {
 	second()
 	if err := reach(b, lab.Patience); err != nil {
 		t.Errorf("after the cuts: %v", err)
+	}
+}
+
+func TestResetSendsNothing(t *testing.T) {
+	n := newNetwork(t)
+	a, b := n.addHost("a"), n.addHost("b")
+	r := lab.StartRedis(t, lab.OnHost(a.Host))
+	raw, err := b.dial(r.Addr, lab.Patience)
+	if err != nil {
+		t.Fatal(err)
+	}
+	conn := lab.NewConn(raw, lab.Patience)
+	defer conn.Close()
+	if _, err := conn.Do("PING"); err != nil {
+		t.Fatal(err)
+	}
+
+	n.reset([]*host{a}, r.Kill)[a]()
+	r.Start()
+	// A FIN that was only held back would be sent again within this time.
+	conn.Timeout = time.Second
+	if _, err := conn.Receive(); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Fatalf("an idle connection learned of the reset: %v. Does the kernel have CONFIG_INET_DIAG_DESTROY?", err)
+	}
+	conn.Timeout = lab.Patience
+	if _, err := conn.Do("PING"); !errors.Is(err, syscall.ECONNRESET) {
+		t.Errorf("a command on a connection from before the reset: %v", err)
 	}
 }

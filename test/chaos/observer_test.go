@@ -25,6 +25,8 @@ type observer struct {
 	conflicts map[epoch]error
 	leader    string
 	term      uint64
+	// ledAt is when the leader last said that it leads.
+	ledAt time.Time
 }
 
 type epoch struct {
@@ -77,10 +79,13 @@ func (o *observer) askLeader(ctx context.Context, n *node) {
 	view, err := n.Client.Cluster(ctx)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if err == nil && view.Leader == n.Name && view.Term > o.term {
-		o.leader, o.term = view.Leader, view.Term
+	if err != nil || view.Leader != n.Name || view.Term < o.term {
+		return
+	}
+	if view.Term > o.term {
 		o.record("    %s leads in term %d", view.Leader, view.Term)
 	}
+	o.leader, o.term, o.ledAt = view.Leader, view.Term, time.Now()
 }
 
 func (o *observer) heard(node string, master api.Master) {
@@ -114,6 +119,16 @@ func (o *observer) master(g *group) *server {
 func (o *observer) lastLeader() string {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	return o.leader
+}
+
+// sittingLeader is the name of the node that leads now, or "".
+func (o *observer) sittingLeader() string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if time.Since(o.ledAt) > downAfter {
+		return ""
+	}
 	return o.leader
 }
 

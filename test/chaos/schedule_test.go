@@ -9,31 +9,33 @@ import (
 	"time"
 )
 
-// meanGap is the time from one fault to the next. Faults last longer, so about three are in force at once.
-const meanGap = 600 * time.Millisecond
+// meanGap is the time from one fault to the next. Faults last longer, so several are in force at once.
+const meanGap = 500 * time.Millisecond
 
 // schedule injects faults and ends them, all from the test's goroutine.
 type schedule struct {
 	*world
 	seed     uint64
-	active   []timedFault
+	active   []dueEnding
 	downed   map[*node]bool
 	requests sync.WaitGroup
 	// again is the group that the next fault must hit, if any.
 	again *group
 
-	injected, overlapped, races int
-	byKind                      map[string]int
-	slowestHeal                 time.Duration
+	injected, overlapped int
+	byKind               map[string]int
+	slowestHeal          time.Duration
+	// calls counts what an operator was called for, by the reason.
+	calls map[string]int
 }
 
-type timedFault struct {
-	*fault
-	until time.Time
+type dueEnding struct {
+	ending
+	at time.Time
 }
 
 func newSchedule(w *world, seed uint64) *schedule {
-	return &schedule{world: w, seed: seed, downed: map[*node]bool{}, byKind: map[string]int{}}
+	return &schedule{world: w, seed: seed, downed: map[*node]bool{}, byKind: map[string]int{}, calls: map[string]int{}}
 }
 
 // inject adds one fault and waits until the next is due. Each has dice of its own, so that a run which
@@ -69,8 +71,8 @@ func (s *schedule) inject() {
 			s.overlapped++
 		}
 		s.note("#%d %s", s.injected, f.what)
-		if f.end != nil {
-			s.active = append(s.active, timedFault{f, time.Now().Add(f.lasts)})
+		for _, e := range f.endings {
+			s.active = append(s.active, dueEnding{e, time.Now().Add(e.after)})
 		}
 		break
 	}
@@ -82,15 +84,13 @@ func (s *schedule) inject() {
 }
 
 func (s *schedule) endDue() {
-	var kept []timedFault
-	for _, f := range s.active {
-		if time.Now().Before(f.until) {
-			kept = append(kept, f)
-		} else if f.mayEnd != nil && !f.mayEnd() {
-			kept = append(kept, timedFault{f.fault, time.Now().Add(100 * time.Millisecond)})
+	var kept []dueEnding
+	for _, e := range s.active {
+		if time.Now().Before(e.at) {
+			kept = append(kept, e)
 		} else {
-			s.note("end: %s", f.what)
-			f.end()
+			s.note("end: %s", e.what)
+			e.do()
 		}
 	}
 	s.active = kept
@@ -98,10 +98,7 @@ func (s *schedule) endDue() {
 
 // drain lets every fault run out.
 func (s *schedule) drain() {
-	for deadline := time.Now().Add(healLimit); len(s.active) > 0; time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			s.t.Fatalf("no leader had a quorum within %s, so this fault could not be ended: %s", healLimit, s.active[0].what)
-		}
+	for ; len(s.active) > 0; time.Sleep(10 * time.Millisecond) {
 		s.endDue()
 	}
 	s.requests.Wait()

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -13,8 +14,34 @@ import (
 	"regent/test/lab"
 )
 
-// downAfter is short, so that many faults outlast it and many do not.
-const downAfter = 500 * time.Millisecond
+const (
+	// downAfter is short, so that many faults outlast it and many do not. So is failoverTimeout.
+	downAfter       = 500 * time.Millisecond
+	failoverTimeout = 3 * time.Second
+	// syncDelay is the least repl-diskless-sync-delay that gives Regent time to stop a replica.
+	syncDelay = "2"
+)
+
+// terms are the settings that decide what a group is promised.
+type terms struct {
+	minAcks      int
+	maxLoss      time.Duration
+	maxLossBytes int
+}
+
+// tightTerms has bounds that a second or two of writes exceed.
+func tightTerms(minAcks int) terms { return terms{minAcks, 2 * time.Second, 4 << 10} }
+
+// defaultTerms has the bounds of a group that sets none.
+func defaultTerms(minAcks int) terms { return terms{minAcks, 10 * time.Second, 1 << 20} }
+
+func (t terms) settings() api.SettingsPatch {
+	patch := api.SettingsPatch{DownAfter: lab.Duration(downAfter), FailoverTimeout: lab.Duration(failoverTimeout), MinAcks: &t.minAcks}
+	if t != defaultTerms(t.minAcks) {
+		patch.MaxLoss, patch.MaxLossBytes = new(api.DurationLimit(t.maxLoss)), new(api.SizeLimit(t.maxLossBytes))
+	}
+	return patch
+}
 
 // world is three coordinators and some groups, each process on a host of its own, with their writers.
 type world struct {
@@ -25,6 +52,8 @@ type world struct {
 	groups  []*group
 	// office is the host of the writers that look the master up.
 	office *host
+	// examiner is a server on no host, which loads copies of the others' files.
+	examiner *lab.Redis
 	*observer
 }
 
@@ -36,9 +65,10 @@ type node struct {
 type group struct {
 	name    string
 	servers []*server
-	writers []*lab.Writer
-	// victim is the server last killed, until its copy of the data has been replaced.
-	victim *server
+	writers []*writer
+	*ledger
+	// note adds a line to the timeline.
+	note func(format string, args ...any)
 }
 
 type server struct {
@@ -46,6 +76,10 @@ type server struct {
 	host *host
 	// keeps is what survives a kill.
 	keeps persistence
+	// holder is its page in the group's ledger.
+	holder *holder
+	// steady is held through each reading and each start, freeze and end, so that no reading spans two lives.
+	steady sync.Mutex
 }
 
 type persistence struct {
@@ -53,17 +87,19 @@ type persistence struct {
 	config []string
 }
 
-// A killed process loses nothing that it has written, so no fsync is needed. With everysec, Redis would
-// put writes off while one ran.
+// A killed process loses nothing that it has written, so no fsync is needed: a power cut is made by
+// truncating the file. A server that saves nothing still has the snapshot of its last full sync.
 var (
 	keepsRDB     = persistence{"its snapshot", []string{"save 2 1"}}
 	keepsAOF     = persistence{"its append-only file", []string{"appendonly yes", "appendfsync no"}}
-	keepsNothing = persistence{"nothing", nil}
+	keepsNothing = persistence{"no file of its own", nil}
 )
 
-// newWorld starts a healthy group of each size.
-func newWorld(t *testing.T, minAcks int, sizes ...int) *world {
+// newWorld starts a healthy group for each list of servers.
+func newWorld(t *testing.T, terms terms, groups ...[]persistence) *world {
 	w := &world{t: t, net: newNetwork(t)}
+	w.examiner = lab.StartRedis(t)
+	w.examiner.Kill()
 	w.office = w.net.addHost("office")
 	var places []lab.Host
 	for i := range 3 {
@@ -74,21 +110,23 @@ func newWorld(t *testing.T, minAcks int, sizes ...int) *world {
 	for i, n := range w.nodes {
 		n.Node = w.cluster.Nodes[i]
 	}
-	for i, size := range sizes {
-		w.groups = append(w.groups, w.startGroup(i, size, minAcks))
+	for i, servers := range groups {
+		w.groups = append(w.groups, w.startGroup(string(rune('a'+i)), servers, terms))
 	}
 	w.observer = startObserver(w)
 	for _, g := range w.groups {
 		w.cluster.Healthy(g.name, len(g.servers)-1)
+		g.allRecovered()
 		w.startWriters(g)
 	}
+	w.startReaders()
 	return w
 }
 
-func (w *world) startGroup(index, size, minAcks int) *group {
-	g := &group{name: string(rune('a' + index))}
-	for i := range size {
-		s := &server{host: w.net.addHost(fmt.Sprint(g.name, i+1)), keeps: []persistence{keepsRDB, keepsAOF, keepsNothing}[(index+i)%3]}
+func (w *world) startGroup(name string, servers []persistence, terms terms) *group {
+	g := &group{name: name, ledger: &ledger{terms: terms}}
+	for i, keeps := range servers {
+		s := &server{host: w.net.addHost(fmt.Sprint(g.name, i+1)), keeps: keeps}
 		options := []lab.RedisOption{lab.OnHost(s.host.Host), lab.Config(s.keeps.config...)}
 		if i > 0 {
 			options = append(options, lab.ReplicaOf(g.servers[0].Addr))
@@ -98,42 +136,20 @@ func (w *world) startGroup(index, size, minAcks int) *group {
 			options = append(options, lab.Config("replica-priority 50"))
 		}
 		s.Redis = lab.StartRedis(w.t, options...)
+		s.holder = g.addHolder(s.host.name, s.Addr)
+		g.started(s.holder, s.bootUpstream(), time.Now())
 		g.servers = append(g.servers, s)
 	}
 	for _, s := range g.servers[1:] {
 		s.CatchUp(g.servers[0].Redis)
 	}
-	settings := api.SettingsPatch{DownAfter: lab.Duration(downAfter), MinAcks: &minAcks}
-	w.cluster.Define(g.name, api.GroupSpec{Addr: g.servers[0].Addr, SettingsPatch: settings})
-	return g
-}
-
-// startWriters puts a writer beside each server, which shares its partitions and writes to it whenever
-// it will take a write, whatever the coordinators say. One more, in the office, asks each node in turn.
-func (w *world) startWriters(g *group) {
-	start := func(from *host, lookup func() (string, error)) {
-		g.writers = append(g.writers, lab.StartWriter(w.t, lab.WriterConfig{
-			Wait: 1, Interval: 10 * time.Millisecond, Timeout: time.Second, Dial: from.dial,
-			Lookup: func() (string, error) {
-				// Most writers are turned away most of the time, and must not spin.
-				time.Sleep(30 * time.Millisecond)
-				return lookup()
-			},
-		}))
-	}
-	asked := 0
-	start(w.office, func() (string, error) {
-		asked++
-		conn, err := w.office.dial(w.nodes[asked%len(w.nodes)].SentinelAddr, downAfter)
-		if err != nil {
-			return "", err
-		}
-		defer conn.Close()
-		return lab.NewConn(conn, downAfter).MasterAddr(g.name)
-	})
+	// The first syncs need no delay.
 	for _, s := range g.servers {
-		start(s.host, lab.Always(s.Addr))
+		s.Do("CONFIG", "SET", "repl-diskless-sync-delay", syncDelay)
+		s.Do("CONFIG", "REWRITE")
 	}
+	w.cluster.Define(g.name, api.GroupSpec{Addr: g.servers[0].Addr, SettingsPatch: terms.settings()})
+	return g
 }
 
 // at is the server with that address, or nil.
