@@ -89,7 +89,8 @@ func TestChaos(t *testing.T) {
 func (s *schedule) check(keep string) {
 	s.note("no fault is in force")
 	start := time.Now()
-	left := func() time.Duration { return max(time.Second, healLimit-time.Since(start)) }
+	// One group that uses up the limit must not fail the next.
+	left := func() time.Duration { return max(healLimit/6, healLimit-time.Since(start)) }
 	errs, rests := []error{s.checkEpochs()}, map[*group]rest{}
 	for _, g := range s.groups {
 		r, err := s.checkRests(g, left())

@@ -134,9 +134,9 @@ func (h *holder) loadedFile(from, to time.Time) bool {
 	return slices.ContainsFunc(h.lives, func(p *life) bool { return p.from != fromNothing && p.born.After(from) && p.born.Before(to) })
 }
 
-// byReign sorts writes into their reigns, each in the order taken.
+// byReign sorts writes into their reigns, and keeps their order.
 func byReign(writes []*write) (reigns [][]*write) {
-	for _, w := range slices.SortedStableFunc(slices.Values(writes), func(a, b *write) int { return a.at.Compare(b.at) }) {
+	for _, w := range writes {
 		i := slices.IndexFunc(reigns, func(r []*write) bool { return r[0].reign == w.reign })
 		if i < 0 {
 			i, reigns = len(reigns), append(reigns, nil)

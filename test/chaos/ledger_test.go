@@ -93,10 +93,11 @@ type life struct {
 
 // An overwrite is a full sync that cost a server some writes.
 type overwrite struct {
-	at      time.Time
-	of      *life
+	at time.Time
+	of *life
+	// dropped is in the order taken.
 	dropped []*write
-	// sources is the server that it followed, if known, and those that took the writes that it gained.
+	// sources is the server that it followed, if known, and those that took the later writes that it gained.
 	sources []*holder
 	// unstoppable means that the server did it by itself, before a leader could see that coming.
 	unstoppable bool
@@ -210,7 +211,8 @@ func (l *ledger) record(h *holder, r reading) *overwrite {
 	}
 	var o *overwrite
 	if dropped != nil {
-		o = &overwrite{at: r.at, of: p, dropped: dropped, sources: l.sources(p, r, gained), unstoppable: l.copiedUnseen(p, r)}
+		slices.SortStableFunc(dropped, func(a, b *write) int { return a.at.Compare(b.at) })
+		o = &overwrite{at: r.at, of: p, dropped: dropped, sources: l.sources(p, r, gained, dropped[0].at), unstoppable: l.copiedUnseen(p, r)}
 		l.enter(o)
 	}
 	h.held = r.held
@@ -218,7 +220,7 @@ func (l *ledger) record(h *holder, r reading) *overwrite {
 	return o
 }
 
-func (l *ledger) sources(p *life, r reading, gained []int) (sources []*holder) {
+func (l *ledger) sources(p *life, r reading, gained []int, fork time.Time) (sources []*holder) {
 	// It may have been parked or promoted since the sync.
 	for _, addr := range []string{r.upstream, p.upstream} {
 		if h := l.holderAt(addr); h != nil && sources == nil {
@@ -226,8 +228,8 @@ func (l *ledger) sources(p *life, r reading, gained []int) (sources []*holder) {
 		}
 	}
 	for _, n := range gained {
-		if h := l.writes[n].taker.holder; !slices.Contains(sources, h) {
-			sources = append(sources, h)
+		if w := l.writes[n]; w.at.After(fork) && !slices.Contains(sources, w.taker.holder) {
+			sources = append(sources, w.taker.holder)
 		}
 	}
 	return sources
