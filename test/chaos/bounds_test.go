@@ -110,6 +110,7 @@ func TestJudge(t *testing.T) {
 			y.restart(y.m, fromNothing, nil)
 			y.restart(y.s, fromNothing, nil)
 			y.pass(after)
+			y.reached(y.r, true, y.now)
 			y.sync(y.r, y.m, orders)
 		}
 	}

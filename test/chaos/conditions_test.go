@@ -23,7 +23,7 @@ func (l *ledger) copiedUnseen(p *life, r reading) bool {
 	if source == nil || r.upstream != p.upstream && l.holderAt(r.upstream) != nil {
 		return false
 	}
-	return p.orderedAt.Before(source.life().born) && !(lasted(p.reachedSince, r.at) && lasted(source.life().reachedSince, r.at))
+	return p.orderedAt.Before(source.life().born) && p.seenFollowing != source.life()
 }
 
 // neverStamped reports whether the writes had come back from an append-only file, and no leader had reached

@@ -173,8 +173,12 @@ func (o *overwrite) String() string {
 	for _, h := range o.sources {
 		names = append(names, h.name)
 	}
-	return fmt.Sprintf("%s, started from %s at %s, was overwritten by %s with the data of %s",
+	text := fmt.Sprintf("%s, started from %s at %s, was found at %s overwritten with the data of %s",
 		o.of.name, o.of.from, clock(o.of.born), clock(o.at), strings.Join(names, "+"))
+	if o.unstoppable {
+		text += ", by itself and unseen"
+	}
+	return text
 }
 
 func clock(t time.Time) string { return t.Format("15:04:05.000") }

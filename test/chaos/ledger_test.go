@@ -89,6 +89,8 @@ type life struct {
 	reachedSince, linkedSince time.Time
 	// seen means that a leader has had time to see it, and recovered that one has had time to see it linked.
 	seen, recovered bool
+	// seenFollowing is the last process that a leader had time to see it follow, with both in reach.
+	seenFollowing *life
 }
 
 // An overwrite is a full sync that cost a server some writes.
@@ -265,6 +267,9 @@ func (l *ledger) reached(h *holder, yes bool, now time.Time) {
 	p := h.life()
 	p.reachedSince = since(p.reachedSince, yes && p.ended.IsZero(), now)
 	p.seen = p.seen || lasted(p.reachedSince, now)
+	if source := l.holderAt(p.upstream); source != nil && lasted(p.reachedSince, now) && lasted(source.life().reachedSince, now) {
+		p.seenFollowing = source.life()
+	}
 }
 
 // since keeps the time at which something that holds began to hold.
