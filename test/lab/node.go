@@ -37,6 +37,7 @@ type nodeOptions struct {
 	secret     string
 	hosts      []Host
 	file, text string
+	binary     string
 }
 
 // A NodeOption changes how the nodes of a cluster are started.
@@ -58,6 +59,9 @@ func ConfigFile(name, text string) NodeOption {
 	return func(o *nodeOptions) { o.file, o.text = name, text }
 }
 
+// Running sets each node's Binary.
+func Running(binary string) NodeOption { return func(o *nodeOptions) { o.binary = binary } }
+
 // OnHosts runs the first node on the first host, and so on.
 func OnHosts(hosts ...Host) NodeOption { return func(o *nodeOptions) { o.hosts = hosts } }
 
@@ -65,7 +69,7 @@ func newNode(t testing.TB, index int, o nodeOptions) *Node {
 	t.Helper()
 	n := &Node{
 		Name: "n" + strconv.Itoa(index+1), DataDir: flushedDir(t),
-		Flags: slices.Clone(o.flags), Env: slices.Clone(o.env), secret: o.secret,
+		Flags: slices.Clone(o.flags), Env: slices.Clone(o.env), Binary: o.binary, secret: o.secret,
 	}
 	if index < len(o.hosts) {
 		n.host = o.hosts[index]

@@ -47,8 +47,8 @@ var buildReleased = sync.OnceValues(func() (string, error) {
 	if err := runIn(source, "tar", "-xf", "source.tar"); err != nil {
 		return "", err
 	}
-	// The binary takes its name only once it is whole.
-	if err := runIn(source, "go", "build", "-buildvcs=false", "-o", path+".new", "./cmd/regent"); err != nil {
+	// Without cgo it shares the cache of make build. It takes its name only once it is whole.
+	if err := runIn(source, "env", "CGO_ENABLED=0", "go", "build", "-buildvcs=false", "-o", path+".new", "./cmd/regent"); err != nil {
 		return "", err
 	}
 	return path, os.Rename(path+".new", path)
