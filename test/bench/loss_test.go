@@ -21,6 +21,8 @@ type situation struct {
 var situations = []situation{
 	{"A master without persistence is restarted at once", "lose no key", restartedEmpty},
 	{"An empty replica is the only one up", "wait, and lose no key", emptyReplica},
+	{"Under writes, a master with an append-only file is stopped and started", "lose none", restartedUnderWrites},
+	{"The master hangs for 10 s, and its only replica has had no link for a minute", "wait, and lose no key", staleReplica},
 	{"The replica with the best priority lags", "promote it, and lose none", favouriteLags},
 	{"The only replica with the confirmed writes is away for 6 s", "with `min-acks 1`, lose none", holderAway},
 	{"For 10 s, coordinators cannot reach a master that still serves", "hold, and lose none", blindCoordinators},
@@ -92,6 +94,34 @@ func emptyReplica(t *testing.T, tr *trio) (string, bool) {
 	replica.Start()
 	promoted := lab.Poll(15*time.Second, replica.IsMaster) == nil
 	g.Master.Start()
+	lost, kept := keysLost(tr.settled(g.All()...))
+	return either(promoted, "promotes it; ", "waits; ") + lost, kept && !promoted
+}
+
+func restartedUnderWrites(t *testing.T, tr *trio) (string, bool) {
+	// Redis's defaults, which the lab otherwise sets to 0.
+	g := lab.StartGroup(t, 2, lab.Config("appendonly yes", "shutdown-timeout 10", "repl-diskless-sync-delay 5"))
+	tr.watch(downAfter, 0, g)
+	w := lab.StartWriter(t, lab.WriterConfig{Lookup: tr.lookup()})
+	offBeat()
+	g.Master.Stop()
+	g.Master.Start()
+	master := tr.settled(g.All()...)
+	w.Progress(100)
+	w.Stop()
+	return writesLost(w, master, "writes")
+}
+
+func staleReplica(t *testing.T, tr *trio) (string, bool) {
+	g := lab.StartGroup(t, 1, lab.Proxied())
+	tr.watch(downAfter, 0, g)
+	g.Master.Proxy.Cut(g.Replicas[0])
+	g.Master.Fill(keys)
+	time.Sleep(time.Minute)
+	g.Master.Freeze()
+	promoted := lab.Poll(10*time.Second, g.Replicas[0].IsMaster) == nil
+	g.Master.Thaw()
+	g.Master.Proxy.Heal()
 	lost, kept := keysLost(tr.settled(g.All()...))
 	return either(promoted, "promotes it; ", "waits; ") + lost, kept && !promoted
 }
