@@ -288,8 +288,8 @@ func (w *world) checkKept(old failover.Group, master *server) {
 	if c != nil && c.Planned && !retried && c.Phase == "promote" && missing.count() > 0 {
 		w.violate("guarantee 2: the switchover to %s loses %v", master.addr, missing)
 	}
-	if !p.firstWrite.IsZero() && w.now.Sub(master.booted) > maxLoss {
-		// It has served since it restarted, and either choice would cost writes.
+	if !p.firstWrite.IsZero() && w.now.Sub(master.booted) > maxLoss-time.Second {
+		// It has served since it restarted, and either choice would cost writes. Uptime is told in whole seconds.
 		return
 	}
 	for _, s := range w.servers {
@@ -327,7 +327,7 @@ func chosenAt(c *failover.Change) (at time.Time) {
 // stopped is right to wait, or "".
 func (w *world) mayNeedOperator() string {
 	var left, quarantined int
-	whole := false
+	whole, eligible := false, false
 	for _, s := range w.servers {
 		switch {
 		case s.gone:
@@ -335,12 +335,15 @@ func (w *world) mayNeedOperator() string {
 			quarantined++
 		default:
 			left++
+			eligible = eligible || s.priority > 0
 			whole = whole || w.line.without(s.data).count() == 0 && s.keys().count() > 0 && !w.outOfStep[s]
 		}
 	}
 	switch {
 	case w.anyGone() && !whole:
 		return "a holder is gone for good, and only stale copies are left"
+	case w.anyGone() && !eligible:
+		return "a holder is gone for good, and only replicas with a priority of 0 are left"
 	case w.minAcks > 0 && w.anyGone():
 		return "min-acks lacks its proof: a member is gone for good"
 	case w.minAcks > 0 && quarantined > 0 && left <= w.minAcks:

@@ -335,7 +335,7 @@ func (s *server) obey(c failover.Commands) (refusals map[failover.Task]string, d
 
 func (s *server) info(job failover.Job) *failover.Sample {
 	out := &failover.Sample{
-		RunID: s.run, Version: "7.0.15", Uptime: s.w.now.Sub(s.booted), Remote: s.addr, Master: s.master(), Loading: s.loading(),
+		RunID: s.run, Version: "7.0.15", Uptime: s.w.now.Sub(s.booted).Truncate(time.Second), Remote: s.addr, Master: s.master(), Loading: s.loading(),
 		Keys: int64(s.keys().count()), AOF: s.persistence == keepsAOF, ReplID: s.id, PrevID: s.prevID, Offset: s.offset,
 		PrevEnd: s.prevEnd, BacklogStart: s.backlogStart, FullSyncs: s.fullSyncs, PartialSyncs: s.partialSyncs, Writes: s.commands,
 		StartedEmpty: s.startedEmpty, GuardRead: job.ReadGuard, Guard: s.guard, GuardLag: failover.GuardLag,

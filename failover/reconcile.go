@@ -101,7 +101,7 @@ func (d *decision) repoint(m *Member, s *Sample, slots *int) bool {
 	if moving := s.Master || !visit.Parked(s) && s.ReplID != d.g.Tip; moving || demoting && !ready {
 		if d.gate(d.g.history(), m, s).Action != rules.LeaveAlone {
 			o.astray = cmp.Or(o.astray, s)
-			d.send(m.Addr, Commands{Follow: ParkAddr, DropClients: demoting, Unpause: m.Demoted, Save: !ready})
+			d.send(m.Addr, Commands{Follow: ParkAddr, CutReplicas: s.Master && !m.Proven, DropClients: demoting, Unpause: m.Demoted, Save: !ready})
 		}
 		return o.refusals[TaskReplicate] != ""
 	}

@@ -76,6 +76,10 @@ func (l *Link) Visit(ctx context.Context, job failover.Job, fence *Fence) failov
 
 func (l *Link) visit(ctx context.Context, job failover.Job, fence *Fence, reply *failover.Reply) error {
 	defer l.wait.end()
+	if l.last != nil && job.RunID != "" && job.RunID != l.last.RunID {
+		// The connection may be to a process that has ended since it was last used.
+		l.Close()
+	}
 	if err := l.connect(ctx); err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@
 package copies
 
 import (
+	"cmp"
 	"slices"
 
 	"regent/failover/internal/visit"
@@ -109,15 +110,14 @@ func (h *History) Record(s *visit.Sample, seen string) {
 	if h.Link(s.ReplID) != nil {
 		return
 	}
-	if h.Tip == "" && s.PrevID != "" && h.Link(s.PrevID) == nil {
-		h.Links = append(h.Links, Link{ID: s.PrevID, Rebased: true})
+	first := Link{ID: cmp.Or(s.PrevID, s.ReplID), Parent: h.parentOf(s.Stamp, seen), Rebased: true, Stamp: s.Stamp}
+	if h.Link(first.ID) == nil {
+		h.Links = append(h.Links, first)
 	}
-	l := Link{ID: s.ReplID, Parent: s.PrevID, Fork: s.PrevEnd, Stamp: s.Stamp}
-	if h.Link(s.PrevID) == nil {
-		l.Parent, l.Fork, l.Rebased = h.parentOf(s.Stamp, seen), 0, true
+	if s.PrevID != "" {
+		h.Links = append(h.Links, Link{ID: s.ReplID, Parent: s.PrevID, Fork: s.PrevEnd, Stamp: s.Stamp})
 	}
-	h.Links = append(h.Links, l)
-	if len(h.Links) > maxLinks {
+	for len(h.Links) > maxLinks {
 		oldest := slices.IndexFunc(h.Links, func(l Link) bool { return l.ID != h.Tip })
 		h.Links = slices.Delete(h.Links, oldest, oldest+1)
 	}

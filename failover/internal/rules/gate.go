@@ -128,7 +128,7 @@ func level(f Follower, cut copies.Cut, b Bounds) Ruling {
 		return Ruling{Keep, "it may hold writes that the master lacks, and the two cannot be compared"}
 	case basis.Origin == copies.Snapshot && f.Copy.Origin == copies.File:
 		return Ruling{Keep, "its append-only file may hold writes that the master's snapshot lacked"}
-	case b.MinAcks > 0 && !basis.Proof && (!basis.Kept || f.Copy.Origin == copies.Memory):
+	case b.MinAcks > 0 && !basis.Proof && (!basis.Kept || basis.Origin != copies.File || f.Copy.Origin == copies.Memory):
 		return Ruling{Keep, "it may hold confirmed writes that the master lacks"}
 	}
 	return Ruling{Overwrite, "up to about a second of writes that only it had may be lost"}
