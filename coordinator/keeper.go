@@ -141,7 +141,8 @@ func (k *keeper) tick(load failover.Workload) bool {
 		return true
 	}
 	k.dispatch(jobs)
-	k.startSideWork(k.watcher.SideWork(now))
+	k.dial(k.watcher.Dials(now))
+	k.stampIfDue(now)
 	k.resume(now)
 	if review {
 		// The loop may be waiting for a commit, and the verdict must not wait with it.
@@ -199,6 +200,7 @@ func (k *keeper) review() time.Time {
 	}
 	k.dispatch(plan.Jobs)
 	k.dispatch(k.watcher.Nudged(now))
+	k.stampIfDue(now)
 	commitSoon := plan.Next != nil || urgent(&k.stored.State) && k.node.rush.on(now)
 	if !commitSoon || k.shown.entry.DownSince.IsZero() {
 		// Otherwise the commit does it. The first sight of a failure must not wait, so that +odown comes first.

@@ -28,8 +28,8 @@ type (
 	Link = copies.Link
 	// Workload is the state of the node that probes.
 	Workload = evidence.Workload
-	// SideWork is what must not wait for an instance's Job, nor hold that up.
-	SideWork = evidence.SideWork
+	// Dials are the connections to try beside the instances' jobs.
+	Dials = evidence.Dials
 )
 
 const (

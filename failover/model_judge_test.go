@@ -145,6 +145,12 @@ func (w *world) overwritten(s, upstream *server) {
 		}
 	}
 	p.adopted, p.fromFile, p.loaded = false, false, writes{}
+	for _, other := range w.servers {
+		// Whoever was told to copy s was told so for the data that it had.
+		if q := w.processes[other.run]; other == s || q.source == s.run {
+			q.source = ""
+		}
+	}
 }
 
 // beyondBounds returns those of the writes on s whose loss the manual does not allow for.

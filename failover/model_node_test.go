@@ -97,7 +97,8 @@ func (n *node) tick() {
 	n.catchUp()
 	jobs, review := n.watcher.Probes(n.w.load, n.w.now)
 	n.dispatch(jobs)
-	n.doSideWork(n.watcher.SideWork(n.w.now))
+	n.dial(n.watcher.Dials(n.w.now))
+	n.stamp()
 	if review {
 		n.review()
 	}
@@ -148,6 +149,7 @@ func (n *node) review() {
 		n.assess()
 	}
 	n.dispatch(n.watcher.Nudged(now))
+	n.stamp()
 }
 
 func (n *node) carryOut(plan failover.Plan) {
@@ -198,16 +200,19 @@ func (n *node) visit(job failover.Job) *call {
 	return v
 }
 
-func (n *node) doSideWork(work failover.SideWork) {
-	if work.Stamp != nil {
-		n.visit(*work.Stamp)
+func (n *node) stamp() {
+	if job, due := n.watcher.StampJob(n.w.now); due {
+		n.visit(job)
 	}
-	for _, addr := range work.Redial {
+}
+
+func (n *node) dial(dials failover.Dials) {
+	for _, addr := range dials.Redial {
 		if v := n.visits[addr]; v.lost && !v.server.dark && !v.server.frozen && !n.w.isCut(n.name, addr) {
 			v.lost = false
 		}
 	}
-	for _, addr := range work.Await {
+	for _, addr := range dials.Await {
 		if s := n.w.server(addr); s != nil {
 			s.awaitedBy, s.awaitedUntil = n, n.w.now.Add(failover.Tick)
 		}

@@ -120,7 +120,7 @@ func (f *survey) basis(ch rules.Choice) copies.Basis {
 	b := copies.Basis{
 		From: f.g.Master, Kept: source.Master, Origin: c.Origin, Linked: ch.Row == rules.LinkedReplica,
 		Proof: ch.Proof && !ch.Unfenced, Stamps: f.outage.stamping(f.g, c.Stamp),
-		Reached: f.Watched && c.Exact && !source.Behind || source.Master && c.Kind == copies.Ours && c.Origin == copies.File && !c.Doubtful,
+		Reached: f.Watched && c.Exact && !source.Behind || source.Master && c.Origin == copies.File && c.Stamp.ID != "",
 	}
 	if f.master != nil && f.master.Linked {
 		r := f.compare(source, f.master)

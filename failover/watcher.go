@@ -150,8 +150,12 @@ func (w *Watcher) Probes(node Workload, now time.Time) (jobs []Job, review bool)
 	return jobs, review
 }
 
-// SideWork is to be called after Probes. It returns what is due beside them.
-func (w *Watcher) SideWork(now time.Time) SideWork { return w.log.SideWork(now) }
+// Dials is to be called after Probes. It returns the connections to try beside them.
+func (w *Watcher) Dials(now time.Time) Dials { return w.log.Dials(now) }
+
+// StampJob is to be called on every Tick and after every review. It returns the job that writes the stamp, if
+// one is due. That needs a connection of its own, since a write pause holds it up.
+func (w *Watcher) StampJob(now time.Time) (job Job, due bool) { return w.log.StampJob(now) }
 
 // Stamped takes the reply to the job that writes the stamp, and reports whether the group needs a review now.
 func (w *Watcher) Stamped(r Reply, now time.Time) bool { return w.log.Stamped(r, now) }

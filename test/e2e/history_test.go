@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -78,6 +77,12 @@ func TestLaterIDOutranksAHigherOffset(t *testing.T) {
 	if f := w.finished(2)[1]; !slices.ContainsFunc(f.Candidates, func(c api.Candidate) bool { return c.Addr == stale.Addr && c.Offset > 0 }) {
 		t.Errorf("%s was not compared: %+v", stale.Addr, f)
 	}
+	// It has 2,000 keys that the failover went without.
+	w.says("quarantined", stale.Addr+" is quarantined: it holds writes that the master lacks")
+	if err := hasKeys(stale, 2000); err != nil {
+		t.Error(err)
+	}
+	w.MustCLI("instance", "adopt", "cache", stale.Addr)
 	stale.CatchUp(heir)
 	if stale.Do("GET", "later") != "1" {
 		t.Error("the write to the second master is lost")
@@ -121,16 +126,15 @@ func TestReplicaFromAnOldSnapshotIsNotPromotedEvenByARestartedNode(t *testing.T)
 	w.Master.Fill(1000)
 	w.Master.Do("SAVE")
 	w.seen(w.Master)
-	mark := offsetOf(w.Master)
 	replica.Kill()
 	w.Master.Kill()
 	w.says("failover-blocked", "waiting for")
 
-	// Only the log can now tell that the replica is behind.
+	// The wait goes on from the log.
 	w.Nodes[0].Kill()
 	replica.Start()
 	w.Nodes[0].Start()
-	w.waits(fmt.Sprintf("it has restarted and is at offset .*, short of the %d", mark))
+	w.waits("may hold more; waiting up to failover-timeout for " + w.Master.Addr)
 
 	w.Master.Start()
 	w.healedUnder(w.Master)

@@ -15,7 +15,8 @@ func TestForgettingADeadReplicaUnblocksMinAcks(t *testing.T) {
 	cliSays(t, w.CLI("instance", "forget", "cache", w.Master.Addr), 1, "is the master")
 	cliSays(t, w.CLI("instance", "forget", "cache", dead.Addr), 1, "still attached")
 
-	dead.Kill()
+	// A replica that hangs may have confirmed writes until the master's end, for all that can be seen of it.
+	dead.Freeze()
 	w.Diagnosed("cache", "replica-down")
 	// Only an operator who names it may shrink the number of replicas that min-acks counts.
 	lab.DialWire(t, w.Nodes[0].SentinelAddr).Expect("SENTINEL RESET *", ":1")

@@ -163,8 +163,8 @@ func TestReplicaNearTheLagLimitDoesNotFlap(t *testing.T) {
 		fast.CatchUp(r.g.Master)
 	}
 	fallBehind()
-	if found := r.unfit(slow, "lagging"); found.LagBytes < 11_000 || found.LagBytes > 11_200 {
-		t.Errorf("it lacks one write of 11,000 bytes, and its lag is %d", found.LagBytes)
+	if found := r.unfit(slow, "lagging"); found.LagBytes < 11_000 || found.LagBytes > 11_800 {
+		t.Errorf("it lacks one write of 11,000 bytes and a stamp or two, and its lag is %d", found.LagBytes)
 	}
 	r.await(fast)
 	// It catches up for long enough to be seen doing so, but not for long enough to be trusted.
@@ -196,6 +196,8 @@ func TestReplicaNearTheLagLimitDoesNotFlap(t *testing.T) {
 func TestIdleGroupShowsNoLagAndIsNotWrittenTo(t *testing.T) {
 	t.Parallel()
 	r := startReaders(t, 1, api.SettingsPatch{}, lab.Config("repl-ping-replica-period 3600", "repl-timeout 7200"))
+	lab.Eventually(t, "the first stamp", func() error { _, err := r.g.Master.Stamp(); return err })
+	r.g.CatchUp()
 	offset := r.g.Master.Info()["master_repl_offset"]
 	lab.Consistently(t, 3*readMaxLag, "no lag", func() error {
 		_, err := r.c.Check("g", func(g api.Group) error {

@@ -1,6 +1,10 @@
 package copies
 
-import "regent/failover/internal/visit"
+import (
+	"cmp"
+
+	"regent/failover/internal/visit"
+)
 
 // Kind says whose data a server holds.
 type Kind int
@@ -72,14 +76,14 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 	}
 	// Without a backlog the offset stands still, and without a previous id there is none to count from.
 	moved := s.BacklogStart == 0 || s.PrevID == "" || s.Offset-s.PrevEnd > visit.PingSize
-	c.Own = s.Writes > 0 && !s.WasLinked && moved && !h.served(s.ReplID)
+	c.Own = visit.Written(s) && !s.WasLinked && moved && !h.served(s.ReplID)
 	// A process that loads no id makes one up, and has no backlog until it is copied.
 	loadedID := s.PrevID != "" || !s.Master && s.BacklogStart > 0 && !visit.Copied(s)
 	c.Unrecorded = !c.At.Known && (s.WasLinked || loadedID) && h.Link(s.ReplID) == nil && h.Link(s.PrevID) == nil
 
 	stamped := c.Stamp.ID != ""
-	// The keys of an append-only file are not counted as loaded, unless it has been rewritten.
-	c.Doubtful = !stamped && !c.At.Known && c.Own && s.StartedEmpty
+	// The keys of an append-only file are not counted as loaded, unless it has been rewritten. Before 7.0 none are.
+	c.Doubtful = !stamped && !c.At.Known && c.Own && (s.StartedEmpty || visit.CompareVersions(s.Version, "7.0") < 0)
 	switch {
 	case s.Flushed, c.Empty && !stamped && (c.Origin != Memory || !c.At.Known):
 		return Copy{Origin: c.Origin, Empty: true}
@@ -89,7 +93,7 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 		c.Kind, c.At = Ours, h.stampPosition(c.Stamp)
 	case !r.InRole || s.Stamp.ID != "" || c.Unrecorded && r.Stamped && c.Origin != Memory:
 		c.Kind = Foreign
-	case c.Doubtful && !r.Live && (!s.AOF || r.Stamped && s.Keys <= s.Writes):
+	case c.Doubtful && s.StartedEmpty && !r.Live && (!s.AOF || r.Stamped && s.Keys <= s.Writes):
 		// Its clients' writes account for its keys.
 		c.Kind = Lost
 	case r.Stamped || c.Unrecorded || h.Link(r.Seen) == nil:
@@ -128,12 +132,12 @@ func order(n int, equal Relation) Relation {
 // copy that is Contained here may still hold writes of its own; Excess finds those.
 func (h History) Compare(a, b Copy) Relation {
 	switch {
+	case a.id == b.id && a.id != "":
+		return order(cmp.Compare(a.offset, b.offset), Same)
 	case a.Kind != Ours || b.Kind != Ours:
 		return order(CompareBool(a.Kind == Ours, b.Kind == Ours), Unknown)
 	case a.Exact && b.Exact:
 		return order(a.At.Compare(b.At), Same)
-	case a.id == b.id:
-		return order(int(a.offset-b.offset), Same)
 	case a.Stamp.ID != "" && b.Stamp.ID != "":
 		return order(h.surviving(a.Stamp).CompareShared(h.surviving(b.Stamp)), Level)
 	case a.Exact && b.Stamp.ID != "" && a.At.CompareShared(h.surviving(b.Stamp)) <= 0:

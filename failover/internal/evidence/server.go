@@ -105,7 +105,7 @@ func (o *Server) takeSample(s *visit.Sample, at time.Time) (changed bool) {
 	if old.ReplID != s.ReplID {
 		o.IDSince = o.RepliedAt
 	}
-	if s.Writes == 0 || s.WasLinked {
+	if !visit.Written(s) || s.WasLinked {
 		o.quietAt = at
 	}
 	if s.Writes != old.Writes {

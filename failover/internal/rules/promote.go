@@ -119,6 +119,9 @@ func (f Field) row(best Member) (Row, string) {
 		if !f.TimedOut && len(loading) == 0 {
 			return BestInSet, prefixed("a member that does not answer may hold more; waiting up to failover-timeout for ", awaited)
 		}
+		if slices.ContainsFunc(loading, func(m Member) bool { return m.Master }) {
+			return BestInSet, "the master is loading its data, and no replica had kept up with it"
+		}
 		return BestInSet, prefixed("a member that is loading its data may hold more; waiting for ", loading)
 	case slices.ContainsFunc(f.Read, holds):
 		return OutsideSet, prefixed("only stale copies answer, from outside the in-sync set; waiting for ", awaited)

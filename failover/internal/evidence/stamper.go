@@ -12,23 +12,7 @@ const (
 	stampInterval = InfoInterval - 2*Tick
 	stampRetry    = 2 * Tick
 	stampRecheck  = 5 * time.Second
-	// redialInterval spaces out the fresh dials beside a probe that is stuck.
-	redialInterval = 100 * time.Millisecond
-	// closeWatch is for how long after a crash a server that boots as a master is awaited.
-	closeWatch = 5 * time.Second
 )
-
-// SideWork is what must not wait for an instance's Job, nor hold that up.
-type SideWork struct {
-	// Stamp, if set, writes the stamp on a connection of its own. Its reply must be reported.
-	Stamp *visit.Job
-	// Redial has the addresses whose job may be stuck on a dead connection. Each is to be dialled afresh,
-	// and if that is answered or refused, the job is to start again on a new one.
-	Redial []string
-	// Await has the addresses that may boot as a master at any moment. Each is to be dialled every few
-	// milliseconds until the next Tick, and nudged once it accepts.
-	Await []string
-}
 
 // stamper is this node's work on the stamp.
 type stamper struct {
@@ -44,32 +28,15 @@ type stamper struct {
 	unseen int
 }
 
-// SideWork is to be called after Probes, on every Tick.
-func (l *Log) SideWork(now time.Time) (work SideWork) {
-	for i, o := range l.members {
-		m := &l.subject.Members[i]
-		if o != l.master && !m.WasMaster {
-			continue
-		}
-		// Each dial of a hung server takes a place in its accept queue, so only the master gets many.
-		interval := max(l.pace.redial, 2*min(o.SampleTook, KeenInterval))
-		if o != l.master || l.subject.Blocked {
-			interval = max(interval, InfoInterval)
-		}
-		if o.Busy && !o.sent.IsZero() && now.Sub(o.sent) >= interval && now.Sub(o.redialledAt) > interval-Tick/2 {
-			o.redialledAt = now
-			work.Redial = append(work.Redial, m.Addr)
-		}
-		if l.leading && o.Status == visit.Refused && now.Sub(o.refusedSince) < closeWatch {
-			work.Await = append(work.Await, m.Addr)
-		}
+// StampJob returns the job that writes the stamp, if one is due. Its reply must be given to Stamped.
+func (l *Log) StampJob(now time.Time) (_ visit.Job, due bool) {
+	stamp, due := l.stampDue(now)
+	if !due {
+		return visit.Job{}, false
 	}
-	if stamp, due := l.stampDue(now); due {
-		run := l.master.Sample.RunID
-		l.stamper.busy, l.stamper.last, l.stamper.run, l.stamper.sentAt = true, stamp, run, now
-		work.Stamp = &visit.Job{Addr: l.subject.Master, Fence: true, Commands: visit.Commands{RunID: run, Stamp: stamp}}
-	}
-	return work
+	t := &l.stamper
+	t.busy, t.last, t.run, t.sentAt = true, stamp, l.master.Sample.RunID, now
+	return visit.Job{Addr: l.subject.Master, Fence: true, Commands: visit.Commands{RunID: t.run, Stamp: stamp}}, true
 }
 
 func (l *Log) stampDue(now time.Time) (stamp visit.Stamp, due bool) {
