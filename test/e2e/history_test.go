@@ -73,7 +73,9 @@ func TestLaterIDOutranksAHigherOffset(t *testing.T) {
 		second.Kill()
 		stale.Proxy.Heal()
 	})
-	w.replacedBy(second, heir)
+	if master := w.NewMaster("cache", second.Addr); master != heir.Addr {
+		t.Fatalf("%s is the master, want %s", master, heir.Addr)
+	}
 	if f := w.finished(2)[1]; !slices.ContainsFunc(f.Candidates, func(c api.Candidate) bool { return c.Addr == stale.Addr && c.Offset > 0 }) {
 		t.Errorf("%s was not compared: %+v", stale.Addr, f)
 	}

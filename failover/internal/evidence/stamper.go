@@ -76,6 +76,9 @@ func (l *Log) Stamped(r visit.Reply, now time.Time) bool {
 	if t.written {
 		t.unseen++
 		t.refusal = ""
+		if v := &l.service; v.currentFrom.ID == "" && v.sample != nil && v.sample.ReplID == t.last.ID {
+			v.currentFrom = t.last
+		}
 	} else if visit.Unavailable(refusal) {
 		t.refusal = refusal
 	}
