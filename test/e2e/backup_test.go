@@ -5,30 +5,43 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
+
+	"github.com/redis/go-redis/v9"
 
 	"regent/coordinator/api"
 	"regent/test/lab"
 )
 
+// save tries again while a child of the server is at work.
+func save(t *testing.T, r *lab.Redis) {
+	t.Helper()
+	lab.Eventually(t, "a snapshot", func() error { return r.Client.Save(t.Context()).Err() })
+}
+
 // backUp has a server save a snapshot, and returns the path of a copy of it.
 func backUp(t *testing.T, r *lab.Redis) string {
 	t.Helper()
-	lab.Eventually(t, "a snapshot", func() error { return r.Client.Save(t.Context()).Err() })
-	config := func(name string) string { return r.Client.ConfigGet(t.Context(), name).Val()[name] }
+	save(t, r)
+	config := redis.NewMapStringStringCmd(t.Context(), "config", "get", "dir", "dbfilename")
+	if err := r.Client.Process(t.Context(), config); err != nil {
+		t.Fatal(err)
+	}
 	backup := filepath.Join(t.TempDir(), "backup.rdb")
-	lab.ReplaceWith(t, backup, filepath.Join(config("dir"), config("dbfilename")))
+	lab.ReplaceWith(t, backup, filepath.Join(config.Val()["dir"], config.Val()["dbfilename"]))
 	return backup
 }
 
 // restore takes the steps of "Restoring a Redis backup" in docs/operations.md.
-func (w watched) restore(master *lab.Redis, backup string) {
+func (w watched) restore(backup string) {
 	w.t.Helper()
+	w.MustCLI("group", "pause", "cache")
+	master := w.At(strings.TrimSpace(w.MustCLI("master", "cache")))
 	file := "dump.rdb"
 	if master.Has("aof_enabled", "1") == nil {
 		file = "appendonly.aof"
 	}
-	w.MustCLI("group", "pause", "cache")
 	master.Stop()
 	if file == "appendonly.aof" {
 		if err := os.Rename(filepath.Join(master.Dir, "appendonlydir"), filepath.Join(master.Dir, "appendonlydir.old")); err != nil {
@@ -46,6 +59,7 @@ func (w watched) restore(master *lab.Redis, backup string) {
 		}
 		return nil
 	})
+	save(w.t, master)
 	w.MustCLI("group", "resume", "cache")
 }
 
@@ -79,7 +93,7 @@ func TestRedisBackupIsRestoredIntoAPausedGroup(t *testing.T) {
 				stamped(t, master, 0, w.All()...)
 				w.filed()
 
-				w.restore(master, backup)
+				w.restore(backup)
 				restored := func(r *lab.Redis) error {
 					if r.Do("GET", "regretted") != nil {
 						return fmt.Errorf("%s has a write from after the backup", r.Addr)

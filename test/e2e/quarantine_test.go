@@ -89,6 +89,7 @@ func TestDeposedMasterWithMuchBeyondTheForkIsKeptForAnOperator(t *testing.T) {
 				w.Start()
 				w.keepsTheDeposedMaster()
 
+				lab.DialWire(t, w.Master.DirectAddr).Expect("SYNC", "-NOMASTERLINK")
 				spare := lab.StartRedis(t)
 				spare.Kill()
 				lab.ReplaceWith(t, filepath.Join(spare.Dir, "dump.rdb"), backUp(t, w.Master))
