@@ -20,6 +20,8 @@ const (
 	failoverTimeout = 3 * time.Second
 	// syncDelay is the least repl-diskless-sync-delay that gives Regent time to stop a replica.
 	syncDelay = "2"
+	// replTimeout is how many seconds a replica waits for a sync from a host that has since been reset.
+	replTimeout = "15"
 )
 
 // terms are the settings that decide what a group is promised.
@@ -127,7 +129,7 @@ func (w *world) startGroup(name string, servers []persistence, terms terms) *gro
 	g := &group{name: name, ledger: &ledger{terms: terms}}
 	for i, keeps := range servers {
 		s := &server{host: w.net.addHost(fmt.Sprint(g.name, i+1)), keeps: keeps}
-		options := []lab.RedisOption{lab.OnHost(s.host.Host), lab.Config(s.keeps.config...)}
+		options := []lab.RedisOption{lab.OnHost(s.host.Host), lab.Config(s.keeps.config...), lab.Config("repl-timeout " + replTimeout)}
 		if i > 0 {
 			options = append(options, lab.ReplicaOf(g.servers[0].Addr))
 		}
