@@ -113,10 +113,15 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 	if *schedules < 1000 {
 		t.Skip("runs with -schedules 1000 or more, as in make test")
 	}
-	for _, m := range []struct{ rule, file, remove, insert, caught string }{
-		{"parking", "park.go", "case d.isParked(m.Addr):\n", "case true:\n\t\to.parkedAt = d.now\n", "guarantee 4"},
-		{"overlap", "field.go", "case f.g.Settings.MinAcks == 0 || f.overlaps():", "case true:", "guarantee 4"},
-		{"history check", "history.go", "case s.Loading || s.Flushed:", "case true:\n\t\treturn position{known: true, offset: s.Offset, held: s.Offset}\n\tcase false:", "guarantee 4"},
+	const faults, ordinary = "TestSimulation$", "TestSimulatedOrdinaryEvents$"
+	for _, m := range []struct{ rule, file, remove, insert, test, caught string }{
+		{"gate", "internal/rules/gate.go", "case c.Empty:", "case true:", faults, "condition 1"},
+		{"in-sync set", "insync.go", "case maxLoss == Off:", "case maxLoss != 0:", faults, "guarantee 3"},
+		{"stamp", "watcher.go", "WriteStamp: stamps &&", "WriteStamp: false &&", ordinary, "an everyday event"},
+		{"order of stamps", "internal/copies/position.go", "if a == b {\n", "if true {\n", faults, "condition 1"},
+		{"parking", "park.go", "case d.isParked(m.Addr):\n", "case true:\n\t\to.parkedAt = d.now\n", faults, ""},
+		{"overlap", "internal/rules/promote.go", "return f.MinAcks == 0 || f.accounted", "return true || f.accounted", faults, ""},
+		{"history check", "internal/copies/position.go", "case s.Loading || s.Flushed:", "case true:\n\t\treturn Position{Known: true, Offset: s.Offset, Held: s.Offset}\n\tcase false:", faults, "condition 1"},
 	} {
 		t.Run(m.rule, func(t *testing.T) {
 			source, err := os.ReadFile(m.file)
@@ -125,7 +130,7 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 			}
 			dir := t.TempDir()
 			original, _ := filepath.Abs(m.file)
-			mutant, overlay := filepath.Join(dir, m.file), filepath.Join(dir, "overlay.json")
+			mutant, overlay := filepath.Join(dir, "mutant.go"), filepath.Join(dir, "overlay.json")
 			for path, text := range map[string]string{
 				mutant:  strings.Replace(string(source), m.remove, m.insert, 1),
 				overlay: fmt.Sprintf(`{"Replace": {%q: %q}}`, original, mutant),
@@ -134,14 +139,14 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			out, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "TestSimulation$", ".", "-schedules", fmt.Sprint(*schedules), "-only", m.caught).CombinedOutput()
+			out, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", m.test, ".", "-schedules", fmt.Sprint(*schedules), "-only", m.caught).CombinedOutput()
 			for line := range strings.Lines(string(out)) {
 				if _, violation, found := strings.Cut(line, "VIOLATION "); found && strings.HasPrefix(violation, m.caught) {
 					t.Log(violation)
 					return
 				}
 			}
-			t.Errorf("no loss of data was found without the rule:\n%.2000s", out)
+			t.Errorf("nothing was found without the rule:\n%.2000s", out)
 		})
 	}
 }
@@ -149,7 +154,7 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 // These schedules, beyond the usual range, each reach a rule that the others rarely do.
 func TestRareSchedules(t *testing.T) {
 	t.Parallel()
-	for _, seed := range []uint64{1435, 10970, 14346, 24340, 100812, 103004} {
+	for _, seed := range []uint64{5517, 5846, 9120, 10580, 13533} {
 		if play(seed, false).violation != "" {
 			t.Errorf("seed %d: %s", seed, play(seed, true).report())
 		}

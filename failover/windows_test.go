@@ -1,0 +1,74 @@
+package failover_test
+
+import (
+	"testing"
+	"time"
+
+	"regent/failover"
+)
+
+func TestLookUpsAreHeldOnlyWhileTheAnswerIsNear(t *testing.T) {
+	s := settings(0)
+	s.FastFailover, s.DownAfter = false, 5*time.Second
+	sc := stage(t, s)
+	held := func() bool { return sc.leader.assess().HoldUntil.After(sc.now) }
+	if held() {
+		t.Fatal("look-ups of a healthy group are held")
+	}
+	sc.m.kill()
+	sc.within(failover.Tick, "look-ups are held", held)
+	if sc.run(550 * time.Millisecond); held() {
+		t.Error("look-ups are still held after half a second")
+	}
+	sc.m.start(0)
+	sc.masterBecomes(sc.r1, time.Second)
+	if held() {
+		t.Error("look-ups of the new master are held")
+	}
+}
+
+func TestFormerMasterIsParkedAsItBoots(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.m.kill()
+	sc.masterBecomes(sc.r1, time.Second)
+	sc.run(1110 * time.Millisecond)
+	sc.m.start(0)
+	if sc.run(30 * time.Millisecond); sc.m.master() {
+		t.Error("it was left to its next probe")
+	}
+}
+
+func TestHostThatResetsWithoutAPacketIsNoticed(t *testing.T) {
+	s := settings(0)
+	s.DownAfter = 30 * time.Second
+	sc := stage(t, s, func(sc scene) { sc.syncDelay = 2 * time.Second })
+	want := sc.r1.data
+	sc.m.losePower()
+	sc.run(3 * time.Second)
+	sc.m.start(0)
+	sc.masterBecomes(sc.r1, 300*time.Millisecond)
+	sc.heals()
+	sc.holds(sc.m, want)
+}
+
+func TestSwitchoverHasOneDeadlineWhoeverLeads(t *testing.T) {
+	for name, leaderDies := range map[string]bool{"one leader": false, "two leaders": true} {
+		t.Run(name, func(t *testing.T) {
+			s := settings(0)
+			s.DownAfter = 10 * time.Second
+			sc := stage(t, s)
+			sc.onChange(func(c *failover.Change) bool { return c.Phase == "promote" }, func() {
+				if sc.r1.frozen = true; leaderDies {
+					sc.after(1200*time.Millisecond, sc.leader.kill)
+				}
+			})
+			sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})))
+			sc.within(2300*time.Millisecond, "the master takes writes again", sc.m.writable)
+			sc.r1.frozen = false
+			sc.heals()
+			if sc.master() != sc.m {
+				t.Error("the master changed")
+			}
+		})
+	}
+}
