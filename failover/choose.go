@@ -188,7 +188,7 @@ func (f *survey) standing(e *entrant, ch choice) string {
 	switch relation := f.compare(e, best); {
 	case e == ch.to && ch.donor != nil:
 		return "preferred, and catches up from " + ch.donor.Addr
-	case e == ch.to && outdone && e.Wrote == rules.Long:
+	case e == ch.to && outdone && e.Wrote == rules.Lasting:
 		return "it has taken writes for longer than max-loss since it restarted"
 	case e == ch.to && outdone:
 		return "asked for"

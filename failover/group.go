@@ -59,11 +59,10 @@ type Member struct {
 	Drained bool   `json:"drained,omitempty"`
 	// OutOfSync is why the member is outside the in-sync set. A release that drops it puts everyone inside.
 	OutOfSync string `json:"out_of_sync,omitempty"`
-	// Seen is the last replication id under which it was seen with the master's data. Stamped and KeepsFile
-	// say whether it then had a stamp, and an append-only file.
-	Seen      string `json:"seen,omitempty"`
-	Stamped   bool   `json:"stamped,omitempty"`
-	KeepsFile bool   `json:"keeps_file,omitempty"`
+	// Seen is the last replication id under which it was seen with the master's data. Stamped says whether that
+	// had a stamp.
+	Seen    string `json:"seen,omitempty"`
+	Stamped bool   `json:"stamped,omitempty"`
 	// Wrote is set once it has taken writes as a master to which Regent sent nobody.
 	Wrote rules.Wrote `json:"wrote,omitempty"`
 	// Quarantine is why the server must not be overwritten. A restart does not undo it.
@@ -213,5 +212,5 @@ func (g *Group) remember(m *Member, s *Sample) {
 
 // hasData notes that m is the master or linked under it.
 func (m *Member) hasData(s *Sample) {
-	m.Seen, m.Stamped, m.KeepsFile, m.Wrote = s.ReplID, s.Stamp.ID != "", s.AOF, rules.Nothing
+	m.Seen, m.Stamped, m.Wrote = s.ReplID, s.Stamp.ID != "", rules.Nothing
 }

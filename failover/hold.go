@@ -10,7 +10,7 @@ import (
 // A client that has lost its connection is then not sent back to a master that is about to be replaced.
 const holdFor = 500 * time.Millisecond
 
-// hold is when this node found the master of an epoch so, as the process run or, with none, refusing.
+// hold is when this node found the master of an epoch so: as the process run or, with none, out of reach.
 type hold struct {
 	epoch uint64
 	run   string
@@ -23,6 +23,9 @@ func (d *decision) holdUntil() time.Time {
 	found := hold{epoch: d.g.Epoch, since: h.since}
 	switch s := d.sample(d.g.Master); {
 	case o.Status == Refused && !o.Asked.Before(d.w.log.EpochSince):
+	case o.RepliedAt.Before(d.w.log.Since) && o.SilentSince.IsZero():
+		// The node has just started or woken, and the master may have restarted meanwhile.
+		found.run = "unread"
 	case s != nil && (visit.Parked(s) || !proven(d.g.member(d.g.Master), s)):
 		found.run = s.RunID
 	default:
@@ -31,6 +34,10 @@ func (d *decision) holdUntil() time.Time {
 	}
 	if found != *h {
 		*h, h.since = found, d.now
+	}
+	// Each step toward the answer, by a new leader or a failover that does not wait, is given as long again.
+	if c := d.g.Change; d.w.stageAt.After(h.since) && (c == nil || c.Detail == "") && !d.g.Paused {
+		return d.w.stageAt.Add(holdFor)
 	}
 	return h.since.Add(holdFor)
 }

@@ -75,7 +75,7 @@ func TestGroupRegainsWhatAnOlderLeaderDropped(t *testing.T) {
 		}
 		for i := range g.Members {
 			m := &g.Members[i]
-			m.OutOfSync, m.Seen, m.Stamped, m.KeepsFile = "", "", false, false
+			m.OutOfSync, m.Seen, m.Stamped = "", "", false
 		}
 	})
 	sc.within(2*time.Second, "the set is back", func() bool { return sc.instance(sc.r2).OutOfSync != "" && sc.member(sc.m).Stamped })

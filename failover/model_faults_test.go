@@ -116,7 +116,7 @@ func (w *world) strike() {
 		n = pick(w, n, w.leader, w.leader)
 	}
 	lasts, other := w.duration(), pick(w, w.servers...)
-	switch kind := w.rng.IntN(20); {
+	switch kind := w.rng.IntN(21); {
 	case kind < 4:
 		w.restart(s, lasts)
 	case kind == 4:
@@ -156,7 +156,26 @@ func (w *world) strike() {
 		w.logf("FAULT %s is gone for good", s.addr)
 		s.gone = true
 		pick(w, s.kill, s.losePower)()
+	case kind == 20:
+		w.leaveBehind(w.master(), lasts)
 	}
+}
+
+// leaveBehind cuts most of the replicas off, and takes the master away when it has gone on without them.
+func (w *world) leaveBehind(master *server, away time.Duration) {
+	alone := w.between(time.Second, 8*time.Second)
+	for _, s := range w.servers {
+		if s != master && !w.oneIn(5) {
+			w.fault("cut "+s.addr+" from "+master.addr, alone+away, func() { w.cut(s.addr, master.addr, true) }, func() { w.cut(s.addr, master.addr, false) })
+		}
+	}
+	w.fault("leave "+master.addr+" alone", alone, func() {}, func() {
+		if w.oneIn(2) || !master.running() {
+			w.restart(master, away)
+		} else {
+			w.freeze(master, away)
+		}
+	})
 }
 
 func (w *world) freeze(s *server, lasts time.Duration) {
@@ -263,8 +282,8 @@ func playOrdinary(seed uint64, verbose bool) *world {
 		case 5:
 			w.operate(w.failover(failover.Request{}), func(error) {})
 		case 6:
-			w.master().stop()
-			w.fault("stop "+w.master().addr, w.between(0, 2*time.Second), func() {}, w.startFunc(w.master()))
+			s = w.master()
+			w.fault("stop "+s.addr, w.between(0, 2*time.Second), s.stop, func() { s.start(0) })
 			w.coldRestart()
 		}
 		w.run(100 * time.Millisecond)
@@ -276,8 +295,6 @@ func playOrdinary(seed uint64, verbose bool) *world {
 	}
 	return w
 }
-
-func (w *world) startFunc(s *server) func() { return func() { s.start(0) } }
 
 func (w *world) everQuarantined() string {
 	for _, e := range w.events {

@@ -24,8 +24,9 @@ type judge struct {
 	givenUp writes
 	// masterRun is the process on record as the master.
 	masterRun string
-	// fileServedAt is when a process that came from a file was last made the master.
-	fileServedAt time.Time
+	// fileServedAt is when a process that came from a file was last made the master, and replicaServedAt
+	// when one that had been replicating was.
+	fileServedAt, replicaServedAt time.Time
 	// served has the servers that have been a master with Regent's knowledge.
 	served map[*server]bool
 	// reachableSince is since when the leader has been able to read a server, and to act on it.
@@ -166,12 +167,12 @@ func (w *world) beyondBounds(lost writes, s *server) (beyond writes) {
 		}
 		reloaded, own := holder.loaded.has(n), o.by.server == s
 		// An id is gone if this copy came from a file, or the master that took the write's place did.
-		idLost := reloaded && holder.fromFile || w.fileServedSince(o.at)
+		idLost := reloaded && holder.fromFile || w.fileServedAt.After(o.at)
 		switch {
 		case reloaded && (o.hidden || !o.named) && (holder.fromFile || !o.named):
 			// The limit of a master that served unseen, and then restarted.
-		case o.unwatched && idLost && !own:
-			// The limit of two replicas' copies from a time when nobody stamped.
+		case o.unwatched && reloaded && holder.fromFile && (!own || w.replicaServedAt.After(o.at)):
+			// The limit of a file from a time when nobody stamped. The master's own yields only to a replica that never stopped.
 		case w.confirmed.has(n) && !o.unseenAck && (!reloaded || !w.filed.has(n)):
 			beyond.add(n)
 		case !o.named && w.served[o.by.server] && o.by.lastWrite.Sub(o.by.firstWrite) <= maxLoss:
@@ -196,9 +197,6 @@ func (w *world) beyondBounds(lost writes, s *server) (beyond writes) {
 	}
 	return beyond
 }
-
-// fileServedSince reports whether a process that came from a file has been made the master since then.
-func (w *world) fileServedSince(at time.Time) bool { return w.fileServedAt.After(at) }
 
 func (w *world) reached(s *server, period time.Duration) bool {
 	since := w.reachableSince[s]
@@ -226,7 +224,7 @@ func (w *world) watchReach() {
 			break
 		}
 		switch maxLoss, _ := w.group().Settings.LossBounds(); {
-		case oldest.IsZero() || w.now.Sub(oldest) < maxLoss:
+		case oldest.IsZero() || w.now.Sub(oldest) < time.Second/2:
 			delete(w.lagging, s)
 		case serving && w.reached(s, 0):
 			w.lagging[s] += failover.Tick
@@ -270,6 +268,8 @@ func (w *world) installed(old failover.Group, master *server, run string) {
 	p := w.processes[run]
 	if p.fromFile {
 		w.fileServedAt = w.now
+	} else if p.loaded != master.data && p.promoted {
+		w.replicaServedAt = w.now
 	}
 	if master.run != run {
 		// It has restarted between its promotion and this commit.
@@ -294,18 +294,24 @@ func (w *world) checkKept(old failover.Group, master *server) {
 	if c != nil && c.Planned && !retried && c.Phase == "promote" && missing.count() > 0 {
 		w.violate("guarantee 2: the switchover to %s loses %v", master.addr, missing)
 	}
-	if !p.firstWrite.IsZero() && w.now.Sub(master.booted) > maxLoss-time.Second {
-		// It has served since it restarted, and either choice would cost writes. Uptime is told in whole seconds.
+	if !p.firstWrite.IsZero() && w.now.Sub(master.booted) > maxLoss {
+		// It has served since it restarted, and either choice would cost writes.
 		return
+	}
+	if holder := w.server(old.Master); w.lagging[master] > maxLoss+second && w.member(holder).Quarantine == "" {
+		held := holder.keys()
+		if !holder.up {
+			held = holder.snapshot.keys()
+		}
+		if held = held.and(missing); held.count() > 0 && !w.reached(holder, 0) {
+			w.violate("guarantee 3: %s becomes the master after long lacking %v, which %s has", master.addr, held, holder.addr)
+		}
 	}
 	for _, s := range w.servers {
 		// Only a server that has not restarted since it had a write can be shown to have it.
 		held := missing.and(s.keys()).without(w.processes[s.run].loaded)
 		if !s.up || w.member(s).Quarantine != "" || held.count() == 0 {
 			continue
-		}
-		if w.lagging[master] > maxLoss+second && s.run == w.member(s).RunID && s.addr == old.Master {
-			w.violate("guarantee 3: %s becomes the master after long lacking %v, which %s has", master.addr, held, s.addr)
 		}
 		for n := range held.all() {
 			o := w.origins[n]

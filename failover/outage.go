@@ -46,6 +46,9 @@ func (d *decision) outage() *outage {
 		return d.g.Outage
 	}
 	out := &outage{Stamp: d.w.log.Highest().Stamp, CurrentFrom: service.CurrentFrom, Lapsed: service.Lapsed}
+	if d.g.history().CompareStamps(out.Stamp, service.Sample.Stamp) < 0 {
+		out.Stamp = service.Sample.Stamp
+	}
 	for _, m := range d.replicas() {
 		if d.unlinked(m, service) {
 			out.Unlinked = append(out.Unlinked, m.Addr)

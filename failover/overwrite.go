@@ -21,7 +21,8 @@ func (d *decision) copyIn(h copies.History, m *Member, s *Sample) copies.Copy {
 	if !s.Master {
 		inRole = visit.Parked(s) || m.Proven || s.Following == m.Alias || d.followed(s) != nil
 	}
-	return h.Read(s, copies.Record{Live: proven(m, s), Seen: m.Seen, Stamped: m.Stamped, InRole: inRole})
+	wasMaster := d.w.of(m.Addr).WasMaster || visit.Parked(s) && m.BootsAsMaster
+	return h.Read(s, copies.Record{Live: proven(m, s), Seen: m.Seen, Stamped: m.Stamped, WasMaster: wasMaster, InRole: inRole})
 }
 
 // gate rules on whether m may follow the Tip of h.
@@ -97,12 +98,15 @@ func (d *decision) noteWrites(m *Member, s *Sample) {
 	if maxLoss == Off {
 		maxLoss = defaultMaxLoss
 	}
-	timed := s.Master || o.RoleSince.After(o.RunSince) || m.Wrote == rules.Nothing
+	least, most := o.WroteFor()
+	timed := o.WasMaster || m.Wrote == rules.Nothing
 	switch {
 	case c.Empty || c.Exact && c.At.Extra == 0 && !c.Own:
 		m.Wrote = rules.Nothing
-	case !c.Own || m.Wrote == rules.Long:
-	case timed && o.WroteFor() > maxLoss:
+	case !c.Own || m.Wrote == rules.Lasting:
+	case o.WasMaster && least > maxLoss:
+		m.Wrote = rules.Lasting
+	case timed && most > maxLoss || m.Wrote == rules.Long:
 		m.Wrote = rules.Long
 	case visit.Copied(s):
 		m.Wrote = rules.Copied

@@ -151,7 +151,7 @@ func (d *decision) giveUp() bool {
 	}
 	f := d.judgeRestart(s)
 	if f.sample != nil {
-		d.abort("the master has restarted, and no member can be shown to hold more")
+		d.abort("the master has restarted, and %s", f.reason)
 		d.accept(f)
 	}
 	return f.cause == ""

@@ -57,7 +57,7 @@ func (d *decision) withdrawPromotion(why string) {
 // parked can be, such as an old master that has just woken or restarted.
 func (d *decision) fresherThan(s *Sample) string {
 	h, to := d.g.history(), d.g.member(d.g.Change.To)
-	if to.Addr == d.g.Master && to.Wrote == rules.Long {
+	if to.Addr == d.g.Master && to.Wrote == rules.Lasting {
 		return ""
 	}
 	target := d.copyOf(to, s)
@@ -67,9 +67,9 @@ func (d *decision) fresherThan(s *Sample) string {
 			continue
 		}
 		c := d.copyOf(&m, other)
-		// What a restarted master has taken since is lost for certain if a level copy replaces it.
-		movedOn := m.Addr == d.g.Master && other.Master && c.Own && d.g.Settings.MinAcks == 0
-		if r := h.Compare(c, target); r == copies.Ahead && (!c.Exact || c.At.CompareShared(target.At) > 0 || movedOn) || r == copies.Level && movedOn {
+		// What only lies on a branch is no reason to choose again, unless the restarted master is still taking it.
+		serving := m.Addr == d.g.Master && other.Master
+		if h.Compare(c, target) == copies.Ahead && (!c.Exact || c.At.CompareShared(target.At) > 0 || serving) {
 			return m.Addr
 		}
 	}

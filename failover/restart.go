@@ -42,7 +42,11 @@ func (d *decision) judgeRestart(s *Sample) finding {
 	case stays && pending && ch.Row != rules.Established && (ch.Wait == "" || !d.elapsed(since, compareLimit)):
 		return finding{diagnosis: masterRestarted, reason: "the master has restarted, and is being compared with its replicas"}
 	case stays && ch.Wait == "":
-		return finding{sample: s, basis: f.basis(ch)}
+		why := "no member can be shown to hold more"
+		if ch.Row == rules.Established {
+			why = "it has taken writes for longer than max-loss since"
+		}
+		return finding{sample: s, basis: f.basis(ch), reason: why}
 	case own.Kind == copies.Lost:
 		return replace(causeLostHistory, "the master has restarted empty")
 	case own.Kind != copies.Ours:
@@ -61,7 +65,7 @@ func (d *decision) accept(f finding) {
 	if d.intact(m, s) {
 		f.basis = copies.Basis{Whole: true}
 	} else {
-		d.emit("+master-accepted", "", "%s carries on as the master after its restart", m.Addr)
+		d.emit("+master-accepted", "", "%s carries on as the master after its restart: %s", m.Addr, f.reason)
 	}
 	d.g.extend(m, s, f.basis)
 	m.RunID, m.Proven = s.RunID, true

@@ -29,7 +29,7 @@ func (d *decision) supervise() {
 		d.begin(f.cause, f.reason, phasePark)
 		return
 	case f.sample == nil && handsOff:
-		f.sample, f.basis = d.copiedMaster(), copies.Basis{From: d.g.Master, Kept: true}
+		f.sample, f.basis, f.reason = d.copiedMaster(), copies.Basis{From: d.g.Master}, "its replicas have copied it"
 	}
 	if f.sample == nil {
 		d.withoutMaster(f)

@@ -50,7 +50,7 @@ func (d *decision) survey(read func(*Member) *Sample) *survey {
 		}
 		switch s := read(m); {
 		case s == nil || s.Loading:
-			member.Loading, member.KeepsFile = s != nil, m.KeepsFile
+			member.Loading = s != nil
 			member.WasDown = !member.Master && (m.RunID == "" || m.OutOfSync == outDown || f.outage.wasDown(m.Addr))
 			f.Absent = append(f.Absent, member)
 		case !runs[s.RunID]:
@@ -120,7 +120,7 @@ func (f *survey) basis(ch rules.Choice) copies.Basis {
 	b := copies.Basis{
 		From: f.g.Master, Kept: source.Master, Origin: c.Origin, Linked: ch.Row == rules.LinkedReplica,
 		Proof: ch.Proof && !ch.Unfenced, Stamps: f.outage.stamping(f.g, c.Stamp),
-		Reached: f.Watched && c.Exact && !source.Behind || source.Master && c.Origin == copies.File && c.Stamp.ID != "",
+		Reached: f.Watched && c.Exact && !source.Behind,
 	}
 	if f.master != nil && f.master.Linked {
 		r := f.compare(source, f.master)

@@ -37,6 +37,8 @@ type Record struct {
 	// Seen is the id under which the member last had the group's data, and Stamped whether that had a stamp.
 	Seen    string
 	Stamped bool
+	// WasMaster means that this process may have been a master, if it is none now.
+	WasMaster bool
 	// InRole means that it follows a member or nobody, or is a master and is expected to boot as one.
 	InRole bool
 }
@@ -52,6 +54,8 @@ type Copy struct {
 	At    Position
 	// Stamp is zero unless it is in the group's history.
 	Stamp visit.Stamp
+	// BeyondStamp is how many bytes an exact copy holds after its stamp.
+	BeyondStamp int64
 	// Doubtful means that it has no stamp, and that nothing shows its file to have had any of its keys.
 	Doubtful bool
 	// Own means that this process has taken writes as a master to which Regent sent nobody.
@@ -76,7 +80,7 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 	}
 	// Without a backlog the offset stands still, and without a previous id there is none to count from.
 	moved := s.BacklogStart == 0 || s.PrevID == "" || s.Offset-s.PrevEnd > visit.PingSize
-	c.Own = visit.Written(s) && !s.WasLinked && moved && !h.served(s.ReplID)
+	c.Own = (s.Master || r.WasMaster) && visit.Written(s) && !s.WasLinked && moved && !h.served(s.ReplID)
 	// A process that loads no id makes one up, and has no backlog until it is copied.
 	loadedID := s.PrevID != "" || !s.Master && s.BacklogStart > 0 && !visit.Copied(s)
 	c.Unrecorded = !c.At.Known && (s.WasLinked || loadedID) && h.Link(s.ReplID) == nil && h.Link(s.PrevID) == nil
@@ -89,6 +93,9 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 		return Copy{Origin: c.Origin, Empty: true}
 	case c.At.Known:
 		c.Kind, c.Exact = Ours, true
+		if c.BeyondStamp = s.Offset; stamped && c.Stamp.Offset <= s.Offset && (c.Stamp.ID == s.ReplID || c.Stamp.ID == s.PrevID) {
+			c.BeyondStamp -= c.Stamp.Offset
+		}
 	case stamped:
 		c.Kind, c.At = Ours, h.stampPosition(c.Stamp)
 	case !r.InRole || s.Stamp.ID != "" || c.Unrecorded && r.Stamped && c.Origin != Memory:

@@ -6,8 +6,8 @@ import "regent/failover/internal/visit"
 type Cut struct {
 	// Relation is Level, Ahead or Unknown.
 	Relation Relation
-	// The copy holds the offsets after From up to To, which the line lacks or, if Level, may lack. Unless
-	// the copy is exact, it may hold more.
+	// A copy that is Ahead holds the offsets after From up to To, which the line lacks. Unless the copy is
+	// exact, it may hold more.
 	From, To int64
 	// Basis is that on which the line went on from there.
 	Basis Basis

@@ -51,8 +51,7 @@ type Basis struct {
 	Origin Origin `json:"origin,omitempty"`
 	// Linked means that it had all of a replica that was linked to the end, or was an operator's choice.
 	Linked bool `json:"linked,omitempty"`
-	// Reached means that the master was watched to its end, and that the id has all that was seen of it,
-	// or that the id began from that master's own append-only file, stamp and all.
+	// Reached means that the master was watched to its end, and that the id has all that was seen of it.
 	Reached bool     `json:"reached,omitempty"`
 	Stamps  Stamping `json:"stamps,omitempty"`
 	// Proof means that it has every write that min-acks replicas confirmed.

@@ -31,6 +31,8 @@ type Server struct {
 	// RunSince, RoleSince and FollowingSince are when the present values were first asked for, and
 	// IDSince when the present replication id was first known.
 	RunSince, RoleSince, FollowingSince, IDSince time.Time
+	// WasMaster means that the process has been seen as a master since it was last linked to one.
+	WasMaster bool
 	// Usurper means that the process is older than the last sight of the one before it at the address,
 	// and so is not that one restarted.
 	Usurper bool
@@ -64,8 +66,12 @@ func Hold(since *time.Time, cond bool, now time.Time) {
 	}
 }
 
-// WroteFor returns the longest that the process can have been taking writes as a master.
-func (o *Server) WroteFor() time.Duration { return o.wroteAt.Sub(o.quietAt) }
+// WroteFor bounds the time from when the process could first take writes as a master to its last one. For one
+// that was not seen without any, that goes by its uptime.
+func (o *Server) WroteFor() (least, most time.Duration) {
+	most = o.wroteAt.Sub(o.quietAt)
+	return most - uptimeSlack, most
+}
 
 func (o *Server) takeStatus(r visit.Reply, sent, now time.Time) {
 	o.Status, o.Detail = r.Status, r.Detail
@@ -90,12 +96,13 @@ func (o *Server) takeSample(s *visit.Sample, at time.Time) (changed bool) {
 		(old.RunID != s.RunID || old.ReplID != s.ReplID || old.Offset != s.Offset || !old.WasLinked || s.LinkDown < old.LinkDown)
 	if old == nil || old.RunID != s.RunID {
 		o.Usurper = old != nil && s.Uptime > o.RepliedAt.Sub(o.SampledAt)+uptimeSlack
-		o.RunSince, o.resyncs, o.quietAt, o.wroteAt = at, resyncs{}, at.Add(-s.Uptime-time.Second), at
+		o.WasMaster, o.RunSince, o.resyncs, o.quietAt, o.wroteAt = false, at, resyncs{}, at.Add(-s.Uptime-time.Second), at
 		if old != nil && !o.Usurper && o.SampledAt.After(o.quietAt) {
 			o.quietAt = o.SampledAt
 		}
 		old = &visit.Sample{Master: !s.Master, Following: "?"}
 	}
+	o.WasMaster = s.Master || o.WasMaster && !s.WasLinked
 	if old.Master != s.Master {
 		o.RoleSince = at
 	}

@@ -28,7 +28,9 @@ const (
 	// Briefly is for at most max-loss, and Copied is the same with a replica attached.
 	Briefly Wrote = "briefly"
 	Copied  Wrote = "copied"
+	// Long may have been for longer than max-loss, and Lasting surely was.
 	Long    Wrote = "long"
+	Lasting Wrote = "lasting"
 )
 
 // Follower is a server that is about to be told to follow another, or does so by itself.
@@ -114,7 +116,7 @@ func ownWrites(f Follower, b Bounds) Ruling {
 		return Ruling{Keep, "it has taken writes of its own as a master"}
 	case f.Wrote != Briefly && b.MinAcks > 0:
 		return Ruling{Keep, "it has taken writes of its own as a master, which a replica may have confirmed"}
-	case f.Wrote == Long && !b.MaxLossOff:
+	case (f.Wrote == Long || f.Wrote == Lasting) && !b.MaxLossOff:
 		return Ruling{Keep, "it has taken writes of its own as a master, for longer than max-loss"}
 	}
 	return Ruling{Overwrite, "the writes that it took while it was not the announced master are discarded"}
@@ -134,18 +136,21 @@ func level(f Follower, cut copies.Cut, b Bounds) Ruling {
 	return Ruling{Overwrite, "up to about a second of writes that only it had may be lost"}
 }
 
-// near reports whether what the copy may hold unseen beyond a cut is about a second of writes, or few bytes.
+// near reports whether what the copy may hold unseen beyond a cut is about a second of writes.
 func near(f Follower, cut copies.Cut, b Bounds) bool {
-	switch basis := cut.Basis; {
+	switch basis, c := cut.Basis, f.Copy; {
 	case basis.Reached:
 		return true
 	case cut.Relation == copies.Unknown:
 		return false
-	case basis.Stamps == copies.Current, f.Copy.Exact && cut.Bytes() > 0 && b.allows(cut.Bytes()):
+	case basis.Stamps == copies.Current:
 		return true
+	case basis.Kept && basis.Origin == copies.File:
+		// A master's file lacks only its last writes, unless a copy with offsets has much more.
+		return !c.Exact || c.Origin != copies.Memory && b.allows(c.BeyondStamp)
 	default:
-		// While nobody stamps, a master takes writes that its replicas may never get.
-		return basis.Stamps == copies.Unwatched && basis.From != f.Addr
+		// Nobody stamped, so nothing orders two files. Only the master's own is likely to hold more.
+		return basis.Stamps == copies.Unwatched && !c.Exact && (basis.From != f.Addr || basis.Linked)
 	}
 }
 

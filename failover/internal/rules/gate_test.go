@@ -21,7 +21,7 @@ func TestGate(t *testing.T) {
 		return b
 	}
 	noProof := with(func(b *copies.Basis) { b.Proof = false })
-	ownFile := copies.Basis{From: old, Kept: true, Origin: copies.File, Reached: true}
+	ownFile := copies.Basis{From: old, Kept: true, Origin: copies.File}
 	unwatched := copies.Basis{From: old, Origin: copies.File, Stamps: copies.Unwatched}
 	cut := func(r copies.Relation, bytes int64, b copies.Basis) []copies.Cut {
 		return []copies.Cut{{Relation: r, From: 100, To: 100 + bytes, Basis: b}}
@@ -48,7 +48,9 @@ func TestGate(t *testing.T) {
 		"level with a snapshot":              {Follower{Copy: file, Cuts: cut(copies.Level, 0, with(func(b *copies.Basis) { b.Origin = copies.Snapshot }))}, defaults, Keep, "snapshot"},
 		"level without proof":                {Follower{Copy: file, Cuts: cut(copies.Level, 0, noProof)}, acks, Keep, "confirmed"},
 		"level with the master's own file":   {Follower{Copy: file, Cuts: cut(copies.Level, 0, ownFile)}, acks, Overwrite, "may be lost"},
-		"the same, but never stopped":        {Follower{Copy: live, Cuts: cut(copies.Level, 30, ownFile)}, acks, Keep, "confirmed"},
+		"the same, but never stopped":        {Follower{Copy: live, Cuts: cut(copies.Level, 30, ownFile)}, defaults, Keep, "cannot be compared"},
+		"the same, with no stamp":            {Follower{Copy: unstamped, Cuts: cut(copies.Unknown, 0, ownFile)}, defaults, Keep, "cannot be compared"},
+		"level by its offsets, unwatched":    {Follower{Copy: live, Cuts: cut(copies.Level, 30, unwatched)}, defaults, Keep, "cannot be compared"},
 		"level replica, unwatched":           {Follower{Copy: file, Cuts: cut(copies.Level, 0, unwatched)}, defaults, Overwrite, "may be lost"},
 		"level former master, unwatched":     {Follower{Addr: old, Copy: file, Cuts: cut(copies.Level, 0, unwatched)}, defaults, Keep, "cannot be compared"},
 		"level while stamps had lapsed":      {Follower{Copy: file, Cuts: cut(copies.Level, 0, copies.Basis{})}, defaults, Keep, "cannot be compared"},

@@ -29,7 +29,7 @@ type Member struct {
 	Proven bool
 
 	// The next describe one that has not been read. WasDown means already while the master served.
-	Loading, WasDown, KeepsFile bool
+	Loading, WasDown bool
 
 	// Direct marks the replicas that can confirm writes. Detached means that it has been unable to since
 	// a time when the master served, and had no more than the offset Confirmed.
@@ -79,7 +79,7 @@ type Choice struct {
 // Promote applies the table of promotion.
 func Promote(f Field) Choice {
 	for _, m := range f.Read {
-		if m.Master && m.Wrote == Long && (f.MinAcks == 0 || m.Copied) {
+		if m.Master && m.Wrote == Lasting && (f.MinAcks == 0 || m.Copied) {
 			return Choice{Source: m, Row: Established, Proof: f.MinAcks == 0}
 		}
 	}
@@ -113,7 +113,7 @@ func (f Field) row(best Member) (Row, string) {
 	switch {
 	case covers(func(m Member) bool { return m.Linked }) && (!best.Behind || len(loading) == 0):
 		return LinkedReplica, ""
-	case covers(func(m Member) bool { return m.Master && f.whole(m, awaited) }):
+	case covers(func(m Member) bool { return m.Master && f.whole(m) }):
 		return RestartedMaster, ""
 	case slices.ContainsFunc(f.Read, func(m Member) bool { return m.InSet && holds(m) }):
 		if !f.TimedOut && len(loading) == 0 {
@@ -140,12 +140,9 @@ func (f Field) row(best Member) (Row, string) {
 func holds(m Member) bool { return m.Copy.Kind == copies.Ours && (!m.Copy.Empty || !m.Behind) }
 
 // whole reports whether the restarted master m is back with its data. A snapshot can be of any age, so
-// one counts only against what was seen of the master's end, and not while a file may yet return.
-func (f Field) whole(m Member, awaited []Member) bool {
-	if m.Behind || m.Copy.Origin == copies.File {
-		return !m.Behind
-	}
-	return m.Copy.Exact && f.Watched && !slices.ContainsFunc(awaited, func(a Member) bool { return a.KeepsFile })
+// one counts only against what was seen of the master's end.
+func (f Field) whole(m Member) bool {
+	return !m.Behind && (m.Copy.Origin == copies.File || m.Copy.Exact && f.Watched)
 }
 
 // has reports whether a is known to have all of b's history.
@@ -168,9 +165,10 @@ func Best(f Field) Member {
 		return []bool{
 			f.MinAcks > 0 && Proves(f, m),
 			c.Kind == copies.Ours, c.Kind == copies.Unplaced, c.Kind == copies.Foreign, c.Kind == copies.Lost && !c.Empty,
-			// Writes since the master restarted are certain, and what its file may have lost is not.
-			(c.Exact || c.Stamp.ID != "") && (m.Master && (m.Wrote != Nothing || m.Copied) || c.Unrecorded),
 			!m.Behind, m.InSet, m.Linked,
+			// It has gone on since it restarted, or is known to have got far.
+			(c.Exact || c.Stamp.ID != "") && (m.Master && (m.Wrote != Nothing || m.Copied) || c.Unrecorded),
+			c.Exact && (m.Master && !m.Behind || !f.allows(c.BeyondStamp)),
 			holds(m) && c.Origin == copies.File, c.Exact, m.Master,
 		}
 	}
