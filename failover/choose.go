@@ -21,7 +21,7 @@ type choice struct {
 	wait string
 }
 
-func (f *survey) choose(c *Change) choice {
+func (d *decision) choose(f *survey, c *Change) choice {
 	if c.forced() {
 		return f.force(c)
 	}
@@ -32,6 +32,10 @@ func (f *survey) choose(c *Change) choice {
 	source := f.entrant(ruled.Source.Addr)
 	ch := choice{to: source, basis: f.basis(ruled)}
 	able := slices.DeleteFunc(slices.Clone(f.entrants), func(e *entrant) bool { return barred(e) != "" })
+	if len(able) == 0 && f.master != nil {
+		// A replica-priority of 0 keeps a server from becoming the master, not from staying it.
+		able = []*entrant{f.master}
+	}
 	near := slices.DeleteFunc(slices.Clone(able), func(e *entrant) bool {
 		return f.compare(e, source) != copies.Same && (c.Donated && barred(source) == "" || !visit.CanResume(e.sample, source.sample))
 	})
@@ -41,11 +45,16 @@ func (f *survey) choose(c *Change) choice {
 		ch.to = wanted
 	case len(near) > 0:
 		ch.to = near[0]
-	case len(able) > 0:
-		// It copies the data in full from a holder that may not be the master itself.
-		ch.to = able[0]
-	default:
+	case len(able) == 0:
 		return choice{wait: fmt.Sprintf("no replica may be promoted: %s has the most history, but %s", source.Addr, barred(source))}
+	default:
+		// The holder may not be the master itself, so another copies it in full. If each has writes that it
+		// would lose by that, the choice is made again without the holder, whose copy the gate then keeps.
+		kept := d.keptFrom(f, ch)
+		if able = slices.DeleteFunc(able, func(e *entrant) bool { return slices.Contains(kept, e) }); len(able) == 0 {
+			return d.choose(f.without(source), c)
+		}
+		ch.to = able[0]
 	}
 	if f.compare(ch.to, source) != copies.Same {
 		ch.donor = source
@@ -117,19 +126,23 @@ func (ch choice) runs() []string {
 	return []string{ch.to.sample.RunID, ch.donor.sample.RunID}
 }
 
-// sacrificed returns the members that have been read, and whose data the gate would keep from the choice.
-func (d *decision) sacrificed(f *survey, ch choice) (list []*entrant) {
+// keptFrom returns the members that have been read, and whose data the gate would keep from the choice.
+func (d *decision) keptFrom(f *survey, ch choice) (list []*entrant) {
 	source := cmp.Or(ch.donor, ch.to)
-	h := f.g.historyUnder(source.record, source.sample, ch.basis)
+	// Its promotion would end its present id where it stands.
+	s := source.sample
+	h := f.g.historyUnder(source.record, &Sample{ReplID: "next", PrevID: s.ReplID, PrevEnd: s.Offset, Stamp: s.Stamp}, ch.basis, s)
 	for _, e := range f.entrants {
-		if e == source || e == ch.to || !e.Master && e.record.Seen == "" {
-			continue
-		}
-		if d.gate(h, e.record, e.sample).Action != rules.Overwrite {
+		if e != source && e != ch.to && d.gate(h, e.record, e.sample).Action != rules.Overwrite {
 			list = append(list, e)
 		}
 	}
 	return list
+}
+
+// sacrificed returns those of them whose data a forced choice gives up. A stranger's is not the operator's to give.
+func (d *decision) sacrificed(f *survey, ch choice) []*entrant {
+	return slices.DeleteFunc(d.keptFrom(f, ch), func(e *entrant) bool { return e.record.Seen == "" })
 }
 
 // loss says what promoting the choice gives up, or "" if nothing is known or suspected to be lost.
@@ -159,6 +172,12 @@ func (f *survey) loss(ch choice, sacrificed []*entrant) string {
 	return strings.Join(parts, ", and ")
 }
 
+// The reasons of the candidates that had no offset to weigh.
+const (
+	unread       = "could not be read"
+	stillLoading = "loading its data"
+)
+
 // candidates explains the choice member by member.
 func (f *survey) candidates(ch choice) []Candidate {
 	var list []Candidate
@@ -169,11 +188,11 @@ func (f *survey) candidates(ch choice) []Candidate {
 		case m.Quarantine != "":
 			c.Reason = "quarantined"
 		case slices.ContainsFunc(f.Absent, func(a rules.Member) bool { return a.Addr == m.Addr && a.Loading }):
-			c.Reason = "loading its data"
+			c.Reason = stillLoading
 		case e == nil && m.Addr == f.g.Master:
 			continue
 		case e == nil:
-			c.Reason = "could not be read"
+			c.Reason = unread
 		default:
 			c.Offset, c.Priority, c.Chosen, c.Reason = e.sample.Offset, e.sample.Priority, e == ch.to, f.standing(e, ch)
 		}

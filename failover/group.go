@@ -181,15 +181,20 @@ func (g *Group) upstreamOf(m *Member) string {
 	return g.Master
 }
 
+// choosing reports whether a change is under way that has not named a master yet.
+func (g *Group) choosing() bool { return g.Change != nil && g.Change.Phase != phaseRepoint }
+
 // history shares its links with g.
 func (g *Group) history() copies.History { return copies.History{Links: g.History, Tip: g.Tip} }
 
-// historyUnder returns the history as it would be with m, sampled as s, for the master.
-func (g *Group) historyUnder(m *Member, s *Sample, basis copies.Basis) copies.History {
+// historyUnder returns the history as it would be with m, sampled as s, for the master. earlier are samples of
+// it from before its promotion.
+func (g *Group) historyUnder(m *Member, s *Sample, basis copies.Basis, earlier ...*Sample) copies.History {
 	h := copies.History{Links: slices.Clone(g.History), Tip: g.Tip}
-	if s.ReplID != g.Tip {
-		h.Extend(s, m.Seen, basis)
+	for _, e := range earlier {
+		h.Record(e, m.Seen)
 	}
+	h.Extend(s, m.Seen, basis)
 	return h
 }
 

@@ -170,7 +170,7 @@ func (d *decision) attach(m *Member, donor *Sample) bool {
 		if loss == "" {
 			return Event{}
 		}
-		return d.event("+catch-up", m.Addr, "%s copies %s; %s", m.Addr, upstream, loss)
+		return d.event("+overwrite", m.Addr, "%s copies %s; %s", m.Addr, upstream, loss)
 	}
 	if d.follow(h, m, s, Commands{Follow: upstream}, attached) {
 		return false

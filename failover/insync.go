@@ -33,13 +33,9 @@ func (g *Group) outOfSync(m *Member) string {
 // only the time in which this node has seen it do so. An outage of everything leaves the set as it was.
 func (d *decision) keepInSyncSet() {
 	service, watched := d.w.log.Service(d.now)
-	maxLoss, _ := d.g.Settings.LossBounds()
+	maxLoss := d.g.Settings.maxLoss()
 	if !watched || service.Sample.ReplID != d.g.Tip {
 		return
-	}
-	if maxLoss == Off {
-		// The set is still kept, for when the bound is set again.
-		maxLoss = defaultMaxLoss
 	}
 	for _, m := range d.replicas() {
 		was := d.g.outOfSync(m)

@@ -34,9 +34,11 @@ func (d *decision) identify() {
 				d.emit("+reboot", m.Addr, "%s has restarted", m.Addr)
 			}
 			m.RunID, m.Proven, m.Linked, m.Cannot = s.RunID, false, 0, nil
-			// Only an append-only file brings its own writes back with no id to give them away.
-			if !s.AOF || !s.Loading && d.copyOf(m, s).Kind == copies.Lost {
+			// Its own writes may have come back with its data, but it has not been serving them since.
+			if !s.Loading && d.copyOf(m, s).Kind == copies.Lost {
 				m.Wrote = rules.Nothing
+			} else if m.Wrote == rules.Lasting {
+				m.Wrote = rules.Long
 			}
 		}
 		d.noteRefusals(m)
@@ -47,8 +49,7 @@ func (d *decision) identify() {
 
 // noteQuarantine shuts out a stranger, and lets a member back in that has nothing left to lose.
 func (d *decision) noteQuarantine(m *Member, s *Sample) {
-	c := d.g.Change
-	choosing := c != nil && c.Phase != phaseRepoint
+	c, choosing := d.g.Change, d.g.choosing()
 	linked := s.LinkUp && s.ReplID == d.g.Tip
 	switch why := d.stranger(m, s); {
 	case m.Quarantine != "":

@@ -192,8 +192,8 @@ func (s *server) start(load time.Duration) {
 		s.id = s.w.newID("id")
 		return
 	}
-	s.backlogStart = s.offset + 1
 	if s.master() {
+		s.backlogStart = s.offset + 1
 		s.shiftID(s.w.newID("id"))
 	}
 }

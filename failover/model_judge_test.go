@@ -141,7 +141,7 @@ func (w *world) overwritten(s, upstream *server) {
 	lost := s.keys().without(upstream.data).without(w.expired).without(w.givenUp)
 	preventable := w.reached(s, reaction) && w.reached(upstream, reaction)
 	if !p.adopted && (p.source == upstream.run || preventable) {
-		if beyond := w.beyondBounds(lost, s); beyond.count() > 0 {
+		if beyond := w.beyondBounds(lost, s, upstream); beyond.count() > 0 {
 			w.violate("condition 1: %s is made to copy %s, which destroys %v (%d confirmed)", s.addr, upstream.addr, beyond, beyond.and(w.confirmed).count())
 		}
 	}
@@ -155,19 +155,23 @@ func (w *world) overwritten(s, upstream *server) {
 }
 
 // beyondBounds returns those of the writes on s whose loss the manual does not allow for.
-func (w *world) beyondBounds(lost writes, s *server) (beyond writes) {
+func (w *world) beyondBounds(lost writes, s, upstream *server) (beyond writes) {
 	maxLoss, maxLossBytes := w.group().Settings.LossBounds()
 	holder := w.processes[s.run]
 	var tail writes
+	firstLost := map[*process]time.Time{}
 	for n := range lost.all() {
 		o := w.origins[n]
 		if o.by == nil {
 			beyond.add(n)
 			continue
 		}
+		if firstLost[o.by].IsZero() {
+			firstLost[o.by] = o.at
+		}
 		reloaded, own := holder.loaded.has(n), o.by.server == s
 		// An id is gone if this copy came from a file, or the master that took the write's place did.
-		idLost := reloaded && holder.fromFile || w.fileServedAt.After(o.at)
+		idLost := reloaded && holder.fromFile || w.fileServedAt.After(o.at) || w.processes[upstream.run].fromFile
 		switch {
 		case reloaded && (o.hidden || !o.named) && (holder.fromFile || !o.named):
 			// The limit of a master that served unseen, and then restarted.
@@ -176,7 +180,7 @@ func (w *world) beyondBounds(lost writes, s *server) (beyond writes) {
 		case w.confirmed.has(n) && !o.unseenAck && (!reloaded || !w.filed.has(n)):
 			beyond.add(n)
 		case !o.named && w.served[o.by.server] && o.by.lastWrite.Sub(o.by.firstWrite) <= maxLoss:
-		case idLost && (o.by.lastWrite.Sub(o.at) <= second || o.hidden):
+		case idLost && (o.at.Sub(firstLost[o.by]) <= second || o.hidden):
 		case own || o.by.promoted && !o.named:
 			tail.add(n)
 		default:
@@ -311,6 +315,10 @@ func (w *world) checkKept(old failover.Group, master *server) {
 		// Only a server that has not restarted since it had a write can be shown to have it.
 		held := missing.and(s.keys()).without(w.processes[s.run].loaded)
 		if !s.up || w.member(s).Quarantine != "" || held.count() == 0 {
+			continue
+		}
+		if s.priority == 0 && master.keys().without(s.data).count() > 0 {
+			// It may not be the master, and handing its data over would have cost the master's own.
 			continue
 		}
 		for n := range held.all() {

@@ -1,6 +1,7 @@
 package failover_test
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -272,6 +273,7 @@ func (s *server) psync(up *server) {
 			s.dropReplicas()
 		}
 		s.link, s.ackedAt = linkUp, s.w.now
+		s.backlogStart = cmp.Or(s.backlogStart, s.offset+1)
 		up.partialSyncs++
 		up.feed(false)
 		return

@@ -1,6 +1,7 @@
 package failover
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -68,9 +69,7 @@ func (d *decision) unlinked(m *Member, service evidence.Service) bool {
 	if s == nil {
 		return false
 	}
-	// The replica counts in whole seconds, so its link was lost by then at the latest.
-	lostBy := o.SampledAt.Add(o.SampleTook + time.Second - s.LinkDown)
-	if !s.LinkUp && (o.UnlinkedSince.Before(service.Until) || lostBy.Before(service.Until)) {
+	if o.LostLinkBefore(service.Until) {
 		return true
 	}
 	if listed := d.listing(service.Sample, m); listed != nil && listed.Online && listed.AckAge >= max(limits.MaxLag, silentLink+time.Second) {
@@ -81,8 +80,21 @@ func (d *decision) unlinked(m *Member, service evidence.Service) bool {
 		(d.w.log.Lag(held, service.SampledAt) > limits.MaxLag || limits.MaxLagBytes > 0 && service.Sample.Offset-held > limits.MaxLagBytes)
 }
 
-func (o *outage) wasUnlinked(addr string) bool { return o != nil && slices.Contains(o.Unlinked, addr) }
-func (o *outage) wasDown(addr string) bool     { return o != nil && slices.Contains(o.Down, addr) }
+// wasUnlinked reports whether m had no link when the master failed. If no node saw that moment, a replica is
+// taken to have had none if it lost its link over max-loss before the master was first missed, or restarted.
+func (d *decision) wasUnlinked(m *Member, out *outage) bool {
+	if out != nil {
+		return slices.Contains(out.Unlinked, m.Addr)
+	}
+	master := d.w.of(d.g.Master)
+	missed := cmp.Or(master.SilentSince, d.now)
+	if s := d.sample(d.g.Master); s != nil && !proven(d.g.member(d.g.Master), s) {
+		missed = master.SampledAt.Add(-s.Uptime)
+	}
+	return d.w.of(m.Addr).LostLinkBefore(missed.Add(-d.g.Settings.maxLoss()))
+}
+
+func (o *outage) wasDown(addr string) bool { return o != nil && slices.Contains(o.Down, addr) }
 
 // stamping says whether the writes after a stamp were soon followed by the next.
 func (o *outage) stamping(g *Group, after Stamp) copies.Stamping {

@@ -39,6 +39,7 @@ func (d *decision) gate(h copies.History, m *Member, s *Sample) rules.Ruling {
 func (d *decision) follow(h copies.History, m *Member, s *Sample, c Commands, news func(loss string) Event) bool {
 	ruling := d.gate(h, m, s)
 	if ruling.Action == rules.Overwrite {
+		d.w.of(m.Addr).lossTold = true
 		d.send(m.Addr, c, news(ruling.Why))
 	}
 	return ruling.Action == rules.Overwrite
@@ -57,7 +58,11 @@ func (d *decision) screen(handsOff bool) {
 			continue
 		}
 		ruling := d.gate(d.g.history(), m, s)
-		if ruling.Action == rules.Overwrite {
+		if o := d.w.of(m.Addr); ruling.Action == rules.Overwrite {
+			if ruling.Why != "" && !o.lossTold && d.follows(s, d.g.upstreamOf(m)) {
+				o.lossTold = true
+				d.emit("+overwrite", m.Addr, "%s follows %s by itself; %s", m.Addr, d.g.upstreamOf(m), ruling.Why)
+			}
 			continue
 		}
 		// The member's id may be one that the master has taken since it was last read.
@@ -94,15 +99,19 @@ func (d *decision) noteWrites(m *Member, s *Sample) {
 		return
 	}
 	o, c := d.w.of(m.Addr), d.copyOf(m, s)
-	maxLoss, _ := d.g.Settings.LossBounds()
-	if maxLoss == Off {
-		maxLoss = defaultMaxLoss
+	if s.Master && c.Exact && !m.Proven {
+		// Its next snapshot will have the id that it made up at its start.
+		d.g.remember(m, s)
 	}
+	maxLoss := d.g.Settings.maxLoss()
 	least, most := o.WroteFor()
 	timed := o.WasMaster || m.Wrote == rules.Nothing
 	switch {
 	case c.Empty || c.Exact && c.At.Extra == 0 && !c.Own:
 		m.Wrote = rules.Nothing
+	case c.Unrecorded && !c.Own && m.Wrote == rules.Nothing && d.g.choosing():
+		// With no master there is no gate yet to keep it, and its next restart would hide where it has been.
+		m.Wrote = rules.Long
 	case !c.Own || m.Wrote == rules.Lasting:
 	case o.WasMaster && least > maxLoss:
 		m.Wrote = rules.Lasting

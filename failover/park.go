@@ -39,7 +39,7 @@ func (d *decision) park() {
 		return
 	}
 	f.TimedOut = d.elapsed(d.w.stageSince(), d.g.Settings.FailoverTimeout)
-	ch := f.choose(c)
+	ch := d.choose(f, c)
 	if why := d.unparkable(ch); why != "" && !c.forced() {
 		ch = choice{wait: why}
 	}

@@ -63,7 +63,7 @@ func (d *decision) fresherThan(s *Sample) string {
 	target := d.copyOf(to, s)
 	for _, m := range d.g.Members {
 		other := d.sample(m.Addr)
-		if other == nil || other.Loading || m.Quarantine != "" || m.Addr == to.Addr {
+		if other == nil || other.Loading || m.Quarantine != "" || m.Addr == to.Addr || d.wasCandidate(m.Addr, other) {
 			continue
 		}
 		c := d.copyOf(&m, other)
@@ -74,6 +74,13 @@ func (d *decision) fresherThan(s *Sample) string {
 		}
 	}
 	return ""
+}
+
+// wasCandidate reports whether the parked server s was weighed as it stands when the target was chosen.
+func (d *decision) wasCandidate(addr string, s *Sample) bool {
+	return visit.Parked(s) && slices.ContainsFunc(d.g.Change.Candidates, func(c Candidate) bool {
+		return c.Addr == addr && c.Offset == s.Offset && c.Reason != unread && c.Reason != stillLoading
+	})
 }
 
 func (d *decision) announce(s *Sample) {

@@ -123,7 +123,7 @@ func (d *decision) nameMaster(r Request) (Record, error) {
 
 // takeOver begins a failover away from a master that cannot hand over, or forces one that is waiting.
 func (d *decision) takeOver(r Request, f finding) (Record, error) {
-	waiting := d.g.Change != nil && d.g.Change.Phase != phaseRepoint
+	waiting := d.g.choosing()
 	if !r.Force && f.cause == "" && f.diagnosis != failoverBackOff {
 		return Record{}, refuse(ErrUnsafe, "%s cannot hand over, and is not known to be down: %s. To see what replacing it would lose, add --force --dry-run",
 			d.g.Master, cmp.Or(f.reason, "it has not answered yet"))
@@ -143,11 +143,12 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 		}
 		return d.sample(m.Addr)
 	})
-	choose := field.choose
-	if r.Force {
-		choose = field.force
+	var ch choice
+	if wish := (&Change{Wanted: r.To}); r.Force {
+		ch = field.force(wish)
+	} else {
+		ch = d.choose(field, wish)
 	}
-	ch := choose(&Change{Wanted: r.To})
 	switch {
 	case ch.wait != "" && r.Force:
 		return Record{}, refuse(ErrNoCandidate, "%s", ch.wait)

@@ -69,7 +69,7 @@ func (d *decision) accept(f finding) {
 	}
 	d.g.extend(m, s, f.basis)
 	m.RunID, m.Proven = s.RunID, true
-	if d.g.Change == nil || d.g.Change.Phase == phaseRepoint {
+	if !d.g.choosing() {
 		d.g.Outage = nil
 	}
 }

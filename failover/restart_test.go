@@ -127,3 +127,65 @@ func TestMemberThatWasNeverSeenIsNotAwaitedForEver(t *testing.T) {
 		t.Errorf("no master: %s", sc.unsettled())
 	}
 }
+
+func TestMasterWithPriorityZeroStaysIfNobodyElseMay(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsAOF), func(sc scene) {
+		for _, s := range sc.servers {
+			s.priority = 0
+		}
+	})
+	want := sc.m.data
+	sc.m.stop()
+	sc.run(200 * time.Millisecond)
+	sc.m.start(0)
+	sc.heals()
+	sc.holds(sc.m, want)
+}
+
+func TestFormerMasterThatBootsAsAMasterTwiceRejoins(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsSnapshot), func(sc scene) { sc.m.regenerated, sc.syncDelay = &config{}, 5*time.Second })
+	for range 2 {
+		sc.m.stop()
+		sc.masterBecomes(sc.r1, time.Second)
+		sc.writing = false
+		sc.m.start(0)
+		sc.run(time.Second)
+	}
+	sc.heals()
+}
+
+func TestReplicaLongUnlinkedWhileNoNodeRanDoesNotOverwriteAFile(t *testing.T) {
+	sc := stage(t, settings(0), func(sc scene) { sc.r1.persistence = keepsAOF })
+	sc.restartNodes(func() time.Duration { return 15 * time.Second })
+	sc.cut(sc.m.addr, sc.r2.addr, true)
+	sc.r2.unlink(0)
+	sc.run(14 * time.Second)
+	want := sc.r1.data
+	sc.m.kill()
+	sc.r1.kill()
+	sc.r1.start(0)
+	sc.masterBecomes(sc.r1, 10*time.Second)
+	sc.run(5 * time.Second)
+	sc.holds(sc.r1, want)
+}
+
+func TestMasterThatCrashesWithEveryNodeRejoins(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsAOF))
+	sc.restartNodes(func() time.Duration { return time.Second })
+	sc.m.kill()
+	sc.masterBecomes(sc.r1, 3*time.Second)
+	sc.m.start(0)
+	sc.heals()
+}
+
+func TestMasterThatHasJustRestartedEmptyIsNotTakenForEstablished(t *testing.T) {
+	s := settings(0)
+	s.MaxLoss = 2 * time.Second
+	sc := stage(t, s, func(sc scene) { sc.syncDelay = 5 * time.Second })
+	want := sc.r1.data
+	sc.restartNodes(func() time.Duration { return 1500 * time.Millisecond })
+	sc.m.kill()
+	sc.m.start(0)
+	sc.masterBecomes(sc.r1, 3*time.Second)
+	sc.holds(sc.r1, want)
+}

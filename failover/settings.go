@@ -60,3 +60,11 @@ func (s Settings) LossBounds() (maxLoss time.Duration, maxLossBytes int64) {
 	}
 	return maxLoss, maxLossBytes
 }
+
+// maxLoss returns the time that tells brief from long. That is needed even while the bound is off.
+func (s Settings) maxLoss() time.Duration {
+	if s.MaxLoss > 0 {
+		return s.MaxLoss
+	}
+	return defaultMaxLoss
+}

@@ -70,6 +70,7 @@ func (d *decision) survey(read func(*Member) *Sample) *survey {
 func (d *decision) entrant(f *survey, member rules.Member, m *Member, s *Sample) *entrant {
 	e := &entrant{Member: member, record: m, sample: s}
 	e.Copy, e.Wrote, e.Copied = d.copyOf(m, s), m.Wrote, !proven(m, s) && visit.Copied(s)
+	e.Barred = !e.Master && barred(e) != ""
 	var stamp Stamp
 	if f.outage != nil {
 		stamp = f.outage.Stamp
@@ -82,7 +83,7 @@ func (d *decision) entrant(f *survey, member rules.Member, m *Member, s *Sample)
 		e.Linked = proven(m, s) && e.Copy.Exact && !e.Behind
 		return e
 	}
-	linked := hasTip && !f.outage.wasUnlinked(m.Addr)
+	linked := hasTip && !d.wasUnlinked(m, f.outage)
 	// The set is committed after the fact, so it may not yet have a newcomer, or a replica that is just back.
 	e.InSet = e.InSet || f.Watched && !e.Behind && (linked || m.OutOfSync == outNew)
 	e.Linked = linked && e.InSet
@@ -94,6 +95,15 @@ func (f *survey) entrant(addr string) *entrant {
 		return f.entrants[i]
 	}
 	return nil
+}
+
+// without returns the survey with e set aside, as a quarantined member is.
+func (f *survey) without(e *entrant) *survey {
+	rest := *f
+	rest.entrants = slices.DeleteFunc(slices.Clone(f.entrants), func(o *entrant) bool { return o == e })
+	rest.Read = slices.DeleteFunc(slices.Clone(f.Read), func(m rules.Member) bool { return m.Addr == e.Addr })
+	rest.Quarantined = append(slices.Clone(f.Quarantined), e.Member)
+	return &rest
 }
 
 // hasAll reports whether each of the processes has been read.

@@ -47,6 +47,8 @@ type acted struct {
 	triedAt map[Task]time.Time
 	// astray is how the server stood when it was parked on its way to its upstream.
 	astray *Sample
+	// lossTold means that an event says what the server may lose by following.
+	lossTold bool
 	// news is the event to commit once the job under way has been carried out.
 	news Event
 }

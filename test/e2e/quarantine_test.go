@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -140,4 +141,58 @@ func TestQuarantineEndsWhenTheCopyIsEmpty(t *testing.T) {
 	w.keepsTheDeposedMaster()
 	w.Master.RestartEmpty()
 	w.healedUnder(successor)
+}
+
+// After a restart such a copy shows only a stamp, which is older than the master's.
+func TestRestartDoesNotLiftTheQuarantineOfStrayWrites(t *testing.T) {
+	t.Parallel()
+	for _, kept := range []string{"an append-only file", "a snapshot"} {
+		t.Run(kept, func(t *testing.T) {
+			t.Parallel()
+			w := watchFilled(t, lab.StartGroup(t, 2, persistence[kept]), patient())
+			stray, copier := w.Replicas[0], w.Replicas[1]
+			w.unseen(func() {
+				stray.Stop()
+				stray.Start("--replicaof", "no", "one")
+				stray.AwaitAOF()
+				stray.Fill(1000)
+				copier.Do("REPLICAOF", stray.Host, stray.Port)
+				lab.Eventually(t, "the copy", func() error { return hasKeys(copier, 1000) })
+				copier.AwaitAOF()
+			})
+			for _, r := range w.Replicas {
+				w.instance(r, "quarantined", func(in api.Instance) bool { return in.Quarantined })
+				lab.Eventually(t, "the park to be saved", func() error {
+					config, err := os.ReadFile(r.Info()["config_file"])
+					if err == nil && !strings.Contains(string(config), "replicaof 127.0.0.1 0") {
+						err = errors.New("the config file has another role")
+					}
+					return err
+				})
+				r.Stop()
+				r.Start()
+				run := r.Info()["run_id"]
+				w.instance(r, "seen again", func(in api.Instance) bool { return in.RunID == run && in.State == "quarantined" })
+			}
+			lab.Consistently(t, holdFor, "their data", func() error { return errors.Join(hasKeys(stray, 1000), hasKeys(copier, 1000)) })
+		})
+	}
+}
+
+// Nothing is stamped in a paused group, so the same stamp does not make the two level.
+func TestMastersShortenedFileDoesNotOverwriteAReplicaAfterAPause(t *testing.T) {
+	t.Parallel()
+	w := watchFilled(t, lab.StartGroup(t, 1, wholeAOF), patient())
+	w.MustCLI("group", "pause", "cache")
+	powerCut := w.Master.MarkAOF()
+	w.Master.Do("SET", "large", strings.Repeat("x", beyondTheBound))
+	w.Master.Fill(1000)
+	w.CatchUp()
+	powerCut()
+	w.Master.Start(slowSync...)
+	w.Master.AwaitAOF()
+	w.Master.Do("SET", "since", 1)
+	w.MustCLI("group", "resume", "cache")
+	w.NewMaster("cache", w.Master.Addr)
+	w.keeps(filledTo(1000))
 }

@@ -57,8 +57,6 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 			s.Loading = s.Loading || value == "1"
 		case "rdb_last_load_keys_loaded":
 			s.StartedEmpty = value == "0"
-		case "rdb_changes_since_last_save":
-			s.Unsaved = value != "0"
 		case "aof_enabled":
 			s.AOF = value == "1"
 		case "rdb_last_bgsave_status", "aof_last_write_status":

@@ -47,7 +47,11 @@ func countWrites(text string, renames map[string]string) (writes int64) {
 
 // isWrite takes a command by its usual name or by the one that it was renamed to.
 func isWrite(name string, renames map[string]string) bool {
-	name, _, _ = strings.Cut(name, "|")
+	name, subcommand, _ := strings.Cut(name, "|")
+	if subcommand == "resetstat" {
+		// It stands for the writes that it may have cleared.
+		return true
+	}
 	for usual, renamed := range renames {
 		// A name that one command gave up and another took stands for the first.
 		if strings.EqualFold(name, renamed) && renames[strings.ToUpper(name)] == "" {

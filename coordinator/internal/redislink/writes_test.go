@@ -22,7 +22,7 @@ func TestWritesAreWhatTheServerFlagsAsWrites(t *testing.T) {
 				continue
 			}
 			name := strings.ReplaceAll(fields[0].(string), ":", "_")
-			want := slices.Contains(fields[2].([]any), any("write")) && !strings.HasPrefix(name, "function|")
+			want := slices.Contains(fields[2].([]any), any("write")) && !strings.HasPrefix(name, "function|") || name == "config|resetstat"
 			// XGROUP HELP goes with the other subcommands, which are all writes.
 			if got := isWrite(name, nil); got != want && name != "xgroup|help" {
 				t.Errorf("%s has the flags %v, but isWrite is %t", name, fields[2], got)

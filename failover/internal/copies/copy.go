@@ -80,9 +80,9 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 	}
 	// Without a backlog the offset stands still, and without a previous id there is none to count from.
 	moved := s.BacklogStart == 0 || s.PrevID == "" || s.Offset-s.PrevEnd > visit.PingSize
-	c.Own = (s.Master || r.WasMaster) && visit.Written(s) && !s.WasLinked && moved && !h.served(s.ReplID)
-	// A process that loads no id makes one up, and has no backlog until it is copied.
-	loadedID := s.PrevID != "" || !s.Master && s.BacklogStart > 0 && !visit.Copied(s)
+	c.Own = (s.Master || r.WasMaster) && s.Writes > 0 && !s.WasLinked && moved && !h.served(s.ReplID)
+	// A master keeps the id of its snapshot as its previous one, and a replica as its own.
+	loadedID := s.PrevID != "" || !s.Master && !r.WasMaster && !s.AOF && s.Offset > 0
 	c.Unrecorded = !c.At.Known && (s.WasLinked || loadedID) && h.Link(s.ReplID) == nil && h.Link(s.PrevID) == nil
 
 	stamped := c.Stamp.ID != ""

@@ -105,7 +105,6 @@ func TestWhoseDataItIs(t *testing.T) {
 		"keys where there was no stamp":         {visit.Sample{Keys: 5, AOF: true}, unstamped, Ours},
 		"the same, in another role":             {visit.Sample{Keys: 5, AOF: true, Master: true}, Record{Seen: "a"}, Foreign},
 		"only its clients' keys":                {visit.Sample{Keys: 5, Writes: 1, StartedEmpty: true, Master: true}, unstamped, Lost},
-		"the same, with the counters reset":     {visit.Sample{Keys: 5, Unsaved: true, StartedEmpty: true, Master: true}, unstamped, Lost},
 	} {
 		c.Version, c.ReplID = "7.0.15", cmp.Or(c.ReplID, "made up")
 		if got := h.Read(&c.Sample, c.Record).Kind; got != c.want {

@@ -51,7 +51,7 @@ func (h History) Position(s *visit.Sample) Position {
 	switch {
 	case s.Loading || s.Flushed:
 		return Position{}
-	case !visit.Written(s) && h.Link(s.PrevID) != nil && !h.served(s.ReplID):
+	case s.Writes == 0 && h.Link(s.PrevID) != nil && !h.served(s.ReplID):
 		// Only pings and keys that expired have moved its offset since it started.
 		return h.locate(s.PrevID, shared)
 	case h.Link(s.ReplID) != nil:

@@ -73,6 +73,13 @@ func (o *Server) WroteFor() (least, most time.Duration) {
 	return most - uptimeSlack, most
 }
 
+// LostLinkBefore reports whether the replica has had no link since before t, by this node's samples or its own word.
+func (o *Server) LostLinkBefore(t time.Time) bool {
+	s := o.Sample
+	// It counts in whole seconds, so its link was lost by then at the latest.
+	return s != nil && !s.LinkUp && (o.UnlinkedSince.Before(t) || o.SampledAt.Add(o.SampleTook+time.Second-s.LinkDown).Before(t))
+}
+
 func (o *Server) takeStatus(r visit.Reply, sent, now time.Time) {
 	o.Status, o.Detail = r.Status, r.Detail
 	silent := r.Status == visit.Silent || r.Status == visit.Refused
@@ -112,7 +119,7 @@ func (o *Server) takeSample(s *visit.Sample, at time.Time) (changed bool) {
 	if old.ReplID != s.ReplID {
 		o.IDSince = o.RepliedAt
 	}
-	if !visit.Written(s) || s.WasLinked {
+	if s.Writes == 0 || s.WasLinked {
 		o.quietAt = at
 	}
 	if s.Writes != old.Writes {

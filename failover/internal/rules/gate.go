@@ -80,7 +80,8 @@ func Gate(f Follower, b Bounds) Ruling {
 		return Ruling{Keep, "it has keys, and nothing shows that they are this group's"}
 	case c.Empty:
 		return Ruling{Action: Overwrite}
-	case f.Quarantine != "" && (len(f.Cuts) > 0 || f.Wrote != Nothing || !c.Exact && c.Stamp.ID == ""):
+	case f.Quarantine != "" && (len(f.Cuts) > 0 || f.Wrote != Nothing || !c.Exact):
+		// Only offsets can show that what it was kept for is gone, or has become part of the line.
 		return Ruling{Keep, f.Quarantine}
 	}
 
@@ -146,11 +147,16 @@ func near(f Follower, cut copies.Cut, b Bounds) bool {
 	case basis.Stamps == copies.Current:
 		return true
 	case basis.Kept && basis.Origin == copies.File:
-		// A master's file lacks only its last writes, unless a copy with offsets has much more.
-		return !c.Exact || c.Origin != copies.Memory && b.allows(c.BeyondStamp)
+		// A master's file lacks only its last writes, unless a copy with offsets shows much more.
+		return !c.Exact || b.allows(c.BeyondStamp)
+	case basis.Stamps != copies.Unwatched || c.Exact:
+		return false
+	case basis.From == f.Addr:
+		// No node ran, and the master's file is taken to end where a replica lost its link.
+		return basis.Linked
 	default:
-		// Nobody stamped, so nothing orders two files. Only the master's own is likely to hold more.
-		return basis.Stamps == copies.Unwatched && !c.Exact && (basis.From != f.Addr || basis.Linked)
+		// No node ran, and nothing orders the files of two replicas.
+		return basis.Origin == copies.File
 	}
 }
 

@@ -25,6 +25,8 @@ type Member struct {
 	// Linked means that it has the master's id, has been linked since it started, and was not known to be
 	// unlinked or beyond max-lag when the master failed. The master's own process is Linked too.
 	Linked bool
+	// Barred means that an operator does not want it as the master.
+	Barred bool
 	// Proven means that its process has been the master or caught up with it, and so has lost nothing.
 	Proven bool
 
@@ -169,7 +171,7 @@ func Best(f Field) Member {
 			// It has gone on since it restarted, or is known to have got far.
 			(c.Exact || c.Stamp.ID != "") && (m.Master && (m.Wrote != Nothing || m.Copied) || c.Unrecorded),
 			c.Exact && (m.Master && !m.Behind || !f.allows(c.BeyondStamp)),
-			holds(m) && c.Origin == copies.File, c.Exact, m.Master,
+			!m.Barred, holds(m) && c.Origin == copies.File, c.Exact, m.Master,
 		}
 	}
 	return slices.MinFunc(leading, func(a, b Member) int { return slices.CompareFunc(merits(b), merits(a), copies.CompareBool) })

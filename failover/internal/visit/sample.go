@@ -25,10 +25,8 @@ type Sample struct {
 	// Stamp is the stamp in its data, and zero if it has none or that was not asked for or cannot be read.
 	Stamp Stamp
 	// Writes counts the write commands that the process has run, for clients or for its master. Stamps
-	// and the replay of a file are left out.
+	// and the replay of a file are left out. CONFIG RESETSTAT counts as one, for those that it clears.
 	Writes int64
-	// Unsaved means that the data had changed since the last snapshot, or in the replay of a file.
-	Unsaved bool
 	// SaveFailing means that the last snapshot or append-only write failed.
 	SaveFailing bool
 
@@ -81,9 +79,6 @@ func Parked(s *Sample) bool { return !s.Master && s.Following == ParkAddr }
 
 // Serving reports whether the server could take writes as a master.
 func Serving(s *Sample) bool { return s.Master && !s.Loading }
-
-// Written reports whether the process has run a write. CONFIG RESETSTAT clears Writes, but not Unsaved.
-func Written(s *Sample) bool { return s.Writes > 0 || s.Unsaved && !s.AOF }
 
 // Copied reports whether any replica has attached to the process.
 func Copied(s *Sample) bool { return s.FullSyncs+s.PartialSyncs > 0 }
