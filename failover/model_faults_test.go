@@ -116,7 +116,7 @@ func (w *world) strike() {
 		n = pick(w, n, w.leader, w.leader)
 	}
 	lasts, other := w.duration(), pick(w, w.servers...)
-	switch kind := w.rng.IntN(21); {
+	switch kind := w.rng.IntN(22); {
 	case kind < 4:
 		w.restart(s, lasts)
 	case kind == 4:
@@ -156,14 +156,14 @@ func (w *world) strike() {
 		w.logf("FAULT %s is gone for good", s.addr)
 		s.gone = true
 		pick(w, s.kill, s.losePower)()
-	case kind == 20:
-		w.leaveBehind(w.master(), lasts)
+	case kind >= 20:
+		w.leaveBehind(w.master())
 	}
 }
 
 // leaveBehind cuts most of the replicas off, and takes the master away when it has gone on without them.
-func (w *world) leaveBehind(master *server, away time.Duration) {
-	alone := w.between(time.Second, 8*time.Second)
+func (w *world) leaveBehind(master *server) {
+	alone, away := w.between(time.Second, 10*time.Second), w.between(0, 10*time.Second)
 	for _, s := range w.servers {
 		if s != master && !w.oneIn(5) {
 			w.fault("cut "+s.addr+" from "+master.addr, alone+away, func() { w.cut(s.addr, master.addr, true) }, func() { w.cut(s.addr, master.addr, false) })

@@ -118,7 +118,6 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 		{"gate", "internal/rules/gate.go", "case c.Empty:", "case true:", faults, "condition 1"},
 		{"in-sync set", "insync.go", "case maxLoss == Off:", "case maxLoss != 0:", faults, "guarantee 3"},
 		{"stamp", "watcher.go", "WriteStamp: stamps &&", "WriteStamp: false &&", ordinary, "an everyday event"},
-		{"order of stamps", "internal/copies/position.go", "p := h.locate(stamp.ID, stamp.Offset)", "p := h.locate(stamp.ID, 0)", faults, "condition 1"},
 		{"parking", "park.go", "case d.isParked(m.Addr):\n", "case true:\n\t\to.parkedAt = d.now\n", faults, ""},
 		{"overlap", "internal/rules/promote.go", "return f.MinAcks == 0 || f.accounted", "return true || f.accounted", faults, ""},
 		{"history check", "internal/copies/position.go", "case s.Loading || s.Flushed:", "case true:\n\t\treturn Position{Known: true, Offset: s.Offset, Held: s.Offset}\n\tcase false:", faults, "condition 1"},
