@@ -147,7 +147,8 @@ func TestReplicaFromAnOldSnapshotIsNotPromotedEvenByARestartedNode(t *testing.T)
 
 func TestRestartedReplicaWithEverythingIsACandidateButConfirmsNothing(t *testing.T) {
 	t.Parallel()
-	w := watchGroup(t, 1, lab.StartGroup(t, 1, noPings), api.SettingsPatch{MinAcks: new(1), DownAfter: lab.Duration(time.Second)})
+	w := watchGroup(t, 1, lab.StartGroup(t, 1, noPings),
+		api.SettingsPatch{MinAcks: new(1), DownAfter: lab.Duration(time.Second), FailoverTimeout: lab.Duration(time.Second)})
 	replica := w.Replicas[0]
 	replica.Do("SAVE")
 	replica.Kill()
