@@ -7,7 +7,7 @@ import (
 
 // Amend plans an operator's change to one member. The verb is forget, adopt, drain or undrain.
 func (w *Watcher) Amend(c Circumstances, verb, addr string, now time.Time) (Plan, error) {
-	d := w.consider(c, false, now)
+	d := operator{w.consider(c, false, now)}
 	m, err := d.named(addr)
 	if err != nil {
 		return Plan{}, err
@@ -28,7 +28,7 @@ func (w *Watcher) Amend(c Circumstances, verb, addr string, now time.Time) (Plan
 	return d.conclude(), nil
 }
 
-func (d *decision) forgetOnRequest(m *Member) error {
+func (d operator) forgetOnRequest(m *Member) error {
 	c := d.g.Change
 	switch {
 	case m.Addr == d.g.Master:
@@ -42,13 +42,7 @@ func (d *decision) forgetOnRequest(m *Member) error {
 	return nil
 }
 
-// attached reports whether m's upstream lists it as a replica.
-func (d *decision) attached(m *Member) bool {
-	upstream := d.sample(d.g.upstreamOf(m))
-	return upstream != nil && d.listing(upstream, m) != nil
-}
-
-func (d *decision) adopt(m *Member) error {
+func (d operator) adopt(m *Member) error {
 	s := d.sample(m.Addr)
 	switch {
 	case m.Quarantine == "":
@@ -64,7 +58,7 @@ func (d *decision) adopt(m *Member) error {
 	return nil
 }
 
-func (d *decision) drain(m *Member, drained bool) error {
+func (d operator) drain(m *Member, drained bool) error {
 	switch {
 	case m.Drained == drained:
 	case drained && m.Addr == d.g.Master:
@@ -81,8 +75,8 @@ func (d *decision) drain(m *Member, drained bool) error {
 // Reset plans to forget the replicas that are down. It leaves those that may yet matter: all of them
 // with min-acks or without a serving master, and former masters, which must be demoted if they return.
 func (w *Watcher) Reset(c Circumstances, now time.Time) Plan {
-	d := w.consider(c, false, now)
-	if d.g.Tip != "" && d.g.Change == nil && d.g.Settings.MinAcks == 0 && d.judge().sample != nil {
+	d := operator{w.consider(c, false, now)}
+	if d.g.Tip != "" && d.g.Change == nil && d.g.Settings.MinAcks == 0 && (detector{d.decision}).judge().sample != nil {
 		for _, old := range w.g.Members {
 			m, o := d.g.member(old.Addr), w.of(old.Addr)
 			if dead := o.Status == Refused || !w.log.DownSince(o.Server, now).IsZero(); dead && !m.BootsAsMaster && !d.attached(m) {

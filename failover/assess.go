@@ -52,16 +52,19 @@ type Instance struct {
 // vouchFor is how long a sample speaks for a server's role.
 const vouchFor = time.Second
 
+// describer tells people how the group stands. Any node has one, and it plans nothing.
+type describer struct{ *decision }
+
 // Assess describes the group as this node sees it. It must be called after each review, since the
 // readable set moves on with it.
 func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 	w.log.CheckStall(now)
 	// Describing edits nothing, so it needs no copy of the group.
-	d := &decision{Circumstances: c, w: w, g: &w.g, now: now}
+	d := describer{&decision{facts: facts{Circumstances: c, w: w, g: &w.g, now: now}}}
 	a := Assessment{State: "unknown", Quorum: d.quorum(), Instances: make([]Instance, 0, len(w.g.Members))}
 	var f finding
 	if d.g.Tip != "" {
-		f = d.judge()
+		f = detector{d.decision}.judge()
 	}
 	down, refused := d.votes()
 	a.Agreed, a.ObjectivelyDown = down, down >= a.Quorum && f.sample == nil
@@ -75,7 +78,7 @@ func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 		a.Instances = append(a.Instances, d.describe(m))
 	}
 	if d.g.Tip == "" {
-		_, why := d.evidentMaster()
+		_, why := observer{d.decision}.evidentMaster()
 		a.Diagnoses = []Diagnosis{cmp.Or(why, d.diagnosis(groupNotSeen, "", "the group's roles are being read"))}
 		return a
 	}
@@ -89,7 +92,7 @@ func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 	return a
 }
 
-func (d *decision) state(f finding, a Assessment) string {
+func (d describer) state(f finding, a Assessment) string {
 	c := d.g.Change
 	switch {
 	case c != nil && c.Phase == phasePark && c.Detail != "":
@@ -111,7 +114,7 @@ func (d *decision) state(f finding, a Assessment) string {
 
 // vouchedUntil asks the replicas themselves, since a master that is cut off goes on listing one that
 // has been promoted.
-func (d *decision) vouchedUntil(f finding) time.Time {
+func (d describer) vouchedUntil(f finding) time.Time {
 	if f.sample == nil {
 		return time.Time{}
 	}
@@ -130,7 +133,7 @@ func (d *decision) vouchedUntil(f finding) time.Time {
 	return oldest.Add(vouchFor)
 }
 
-func (d *decision) describe(m *Member) Instance {
+func (d describer) describe(m *Member) Instance {
 	o, s := d.w.of(m.Addr), d.sample(m.Addr)
 	in := Instance{
 		Member: *m, Sample: o.Sample, OutOfSync: d.g.outOfSync(m),
@@ -160,40 +163,7 @@ func (d *decision) describe(m *Member) Instance {
 	return in
 }
 
-func (d *decision) condition(m *Member, s *Sample) (state, detail string) {
-	o := d.w.of(m.Addr)
-	switch {
-	case !d.w.log.DownSince(o.Server, d.now).IsZero():
-		return "down", cmp.Or(o.Detail, "no answer for "+d.g.Settings.DownAfter.String())
-	case !o.SilentSince.IsZero():
-		return "unreachable", o.Detail
-	case o.Status == Denied:
-		return "denied", o.Detail
-	case o.Status == Busy:
-		return "busy", "it is stuck in a script"
-	case m.Quarantine != "":
-		return "quarantined", m.Quarantine
-	case s == nil:
-		return "unknown", "it has not been read yet"
-	case s.Loading:
-		return "loading", "it is loading its data"
-	case visit.Parked(s):
-		return "parked", "it is parked, and receives nothing"
-	case m.Addr == d.g.Master && s.Master:
-		return "ok", ""
-	case s.Master:
-		return "stray", "it claims to be a master"
-	case m.Addr == d.g.Master || !d.follows(s, d.g.upstreamOf(m)):
-		return "stray", "it follows " + s.Following
-	case s.Syncing || o.unfit == unfitSyncing:
-		return "syncing", "it is in a full resync"
-	case !s.LinkUp:
-		return "link-down", "its link to " + d.g.upstreamOf(m) + " is down; check masterauth and the network between them"
-	}
-	return "ok", ""
-}
-
-func (d *decision) diagnoseMaster(f finding, a Assessment) []Diagnosis {
+func (d describer) diagnoseMaster(f finding, a Assessment) []Diagnosis {
 	var list []Diagnosis
 	c := d.g.Change
 	if c != nil && c.Phase != phasePromote && c.Detail != "" {
@@ -209,7 +179,7 @@ func (d *decision) diagnoseMaster(f finding, a Assessment) []Diagnosis {
 	return list
 }
 
-func (d *decision) diagnoseInstances(instances []Instance, f finding) []Diagnosis {
+func (d describer) diagnoseInstances(instances []Instance, f finding) []Diagnosis {
 	var list []Diagnosis
 	add := func(name string, in Instance, format string, args ...any) {
 		list = append(list, d.diagnosis(name, in.Addr, format, args...))
@@ -250,7 +220,7 @@ func (d *decision) diagnoseInstances(instances []Instance, f finding) []Diagnosi
 	return list
 }
 
-func (d *decision) loopCause(replica, master *Sample) string {
+func (d describer) loopCause(replica, master *Sample) string {
 	if replica != nil && visit.CompareVersions(replica.Version, master.Version) < 0 {
 		return "it runs " + replica.Version + ", which may be unable to read a snapshot from " + master.Version
 	}
@@ -258,7 +228,7 @@ func (d *decision) loopCause(replica, master *Sample) string {
 		"or repl-timeout too short. For the figures: regent doctor " + d.g.Name
 }
 
-func (d *decision) diagnoseGroup(instances []Instance, f finding) []Diagnosis {
+func (d describer) diagnoseGroup(instances []Instance, f finding) []Diagnosis {
 	var list []Diagnosis
 	add := func(name, format string, args ...any) { list = append(list, d.diagnosis(name, "", format, args...)) }
 	promotable, confirming, unknown := 0, 0, false

@@ -8,7 +8,7 @@ import (
 
 // track records which replicas are where they should be and have caught up, and takes over the chains
 // that an operator has built.
-func (d *decision) track(master *Sample) {
+func (d reconciler) track(master *Sample) {
 	for _, m := range d.replicas() {
 		s, o := d.sample(m.Addr), d.w.of(m.Addr)
 		if s == nil || !s.LinkUp || s.Loading || s.ReplID != master.ReplID || m.Quarantine != "" {
@@ -41,7 +41,7 @@ func (d *decision) track(master *Sample) {
 }
 
 // leadsToMaster reports whether up is the master or a replica in its place, with m nowhere above it.
-func (d *decision) leadsToMaster(up, m *Member) bool {
+func (d reconciler) leadsToMaster(up, m *Member) bool {
 	for range d.g.Members {
 		if up.Addr == d.g.Master {
 			return true
@@ -56,7 +56,7 @@ func (d *decision) leadsToMaster(up, m *Member) bool {
 
 // beingRechained reports whether an operator has just pointed a settled replica at another member, and
 // its new link may still come up.
-func (d *decision) beingRechained(m *Member, s *Sample) bool {
+func (d reconciler) beingRechained(m *Member, s *Sample) bool {
 	up := d.followed(s)
 	if up == nil || m.Linked != d.g.Epoch && !m.Unverified || !d.leadsToMaster(up, m) {
 		return false
@@ -66,7 +66,7 @@ func (d *decision) beingRechained(m *Member, s *Sample) bool {
 		!d.elapsed(d.w.of(m.Addr).FollowingSince, evidence.LinkGrace)
 }
 
-func (d *decision) rechain(m *Member, upstream, why string) {
+func (d reconciler) rechain(m *Member, upstream, why string) {
 	m.Upstream, m.Linked, m.Unverified = upstream, 0, false
 	if upstream == d.g.Master {
 		m.Upstream = ""
@@ -76,7 +76,7 @@ func (d *decision) rechain(m *Member, upstream, why string) {
 
 // mendChains moves the children of a dead link up, and flattens chains while min-acks lacks direct
 // replicas. The record changes first, so that a replica counts as direct before it can confirm a write.
-func (d *decision) mendChains(master *Sample) {
+func (d reconciler) mendChains(master *Sample) {
 	confirming := 0
 	for _, m := range d.replicas() {
 		if d.g.direct(m) && !d.deadLink(m) {
@@ -104,7 +104,7 @@ func (d *decision) mendChains(master *Sample) {
 
 // deadLink reports whether m has passed nothing on for down-after. One that only waits for its own
 // parent is not to blame.
-func (d *decision) deadLink(m *Member) bool {
+func (d reconciler) deadLink(m *Member) bool {
 	o := d.w.of(m.Addr)
 	cutOff := !o.cutOffSince.IsZero() && d.now.Sub(o.cutOffSince) >= max(d.g.Settings.DownAfter, 2*time.Second)
 	if cutOff && m.Upstream != "" {

@@ -21,7 +21,7 @@ type choice struct {
 	wait string
 }
 
-func (d *decision) choose(f *survey, c *Change) choice {
+func (d *facts) choose(f *survey, c *Change) choice {
 	if c.forced() {
 		return f.force(c)
 	}
@@ -127,7 +127,7 @@ func (ch choice) runs() []string {
 }
 
 // keptFrom returns the members that have been read, and whose data the gate would keep from the choice.
-func (d *decision) keptFrom(f *survey, ch choice) (list []*entrant) {
+func (d *facts) keptFrom(f *survey, ch choice) (list []*entrant) {
 	source := cmp.Or(ch.donor, ch.to)
 	// Its promotion would end its present id where it stands.
 	s := source.sample
@@ -141,7 +141,7 @@ func (d *decision) keptFrom(f *survey, ch choice) (list []*entrant) {
 }
 
 // sacrificed returns those of them whose data a forced choice gives up. A stranger's is not the operator's to give.
-func (d *decision) sacrificed(f *survey, ch choice) []*entrant {
+func (d *facts) sacrificed(f *survey, ch choice) []*entrant {
 	return slices.DeleteFunc(d.keptFrom(f, ch), func(e *entrant) bool { return e.record.Seen == "" })
 }
 
@@ -247,4 +247,51 @@ func addrsOf(members []*Member) string {
 		addrs[i] = m.Addr
 	}
 	return strings.Join(addrs, ", ")
+}
+
+// switchTarget returns the replica that a serving master should hand over to, or nil.
+func (d *facts) switchTarget(master *Sample, r Request, mustPersist bool) (*entrant, []Candidate) {
+	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
+	unable := func(m *Member) string {
+		e := f.entrant(m.Addr)
+		switch {
+		case e == nil:
+			state, detail := d.condition(m, d.sample(m.Addr))
+			return state + ": " + detail
+		case !e.sample.LinkUp || e.sample.ReplID != master.ReplID:
+			return "it is not replicating from the master"
+		case m.Cannot[TaskReplicate] != "":
+			return "it refuses REPLICAOF"
+		case mustPersist && e.sample.SaveFailing:
+			return "it cannot write to its disk either"
+		case r.Force && r.To == m.Addr:
+			return ""
+		}
+		return unfit(e)
+	}
+	var to *entrant
+	for _, m := range d.replicas() {
+		if e := f.entrant(m.Addr); unable(m) == "" && cmp.Or(r.To, m.Addr) == m.Addr && (to == nil || d.switchesBetter(e, to)) {
+			to = e
+		}
+	}
+	var candidates []Candidate
+	for _, m := range d.replicas() {
+		c := Candidate{Addr: m.Addr, Reason: cmp.Or(unable(m), "fit, but not the first choice")}
+		if e := f.entrant(m.Addr); e != nil {
+			c.Offset, c.Priority, c.Chosen = e.sample.Offset, e.sample.Priority, e == to
+		}
+		if c.Chosen && r.To != "" {
+			c.Reason = "asked for"
+		} else if c.Chosen {
+			c.Reason = "first by replica-priority, then by lag"
+		}
+		candidates = append(candidates, c)
+	}
+	return to, candidates
+}
+
+// switchesBetter puts a replica that is fit to read from before one that would keep the writers waiting.
+func (d *facts) switchesBetter(a, b *entrant) bool {
+	return cmp.Or(copies.CompareBool(d.w.of(a.Addr).benched, d.w.of(b.Addr).benched), prefer(a, b)) < 0
 }

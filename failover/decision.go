@@ -2,10 +2,7 @@ package failover
 
 import (
 	"fmt"
-	"net"
 	"reflect"
-	"slices"
-	"strings"
 	"time"
 
 	"regent/failover/internal/evidence"
@@ -34,15 +31,18 @@ type Plan struct {
 	Wake time.Time
 }
 
-// decision is one pass over the evidence. It edits its own copy of the group.
+// decision is one pass over the evidence. It edits its own copy of the group, and builds the plan. The work
+// is done by the types that embed it, each of which calls the others only at their entry points:
+//
+//   - roster keeps the list of members, and who each is;
+//   - detector judges the master;
+//   - observer learns the roles that something else has set;
+//   - changer takes a failover or switchover through its phases;
+//   - supervisor begins those, and otherwise has the reconciler bring the members into line;
+//   - operator plans what a person asked for, and describer tells people how the group stands.
 type decision struct {
-	Circumstances
-	w   *Watcher
-	g   *Group
-	now time.Time
-	// acting is false while the pass only describes the group, which any node may do.
-	acting bool
-	plan   Plan
+	facts
+	plan Plan
 	// prospects are the addresses being probed that are not members.
 	prospects map[string]bool
 	// news has, by address, the event to commit once the planned commands have been carried out.
@@ -52,7 +52,7 @@ type decision struct {
 func (w *Watcher) consider(c Circumstances, acting bool, now time.Time) *decision {
 	w.log.CheckStall(now)
 	g := w.g.Clone()
-	return &decision{Circumstances: c, w: w, g: &g, now: now, acting: acting, prospects: map[string]bool{}, news: map[string]Event{}}
+	return &decision{facts: facts{c, w, &g, now, acting}, prospects: map[string]bool{}, news: map[string]Event{}}
 }
 
 // Decide returns the leader's next steps. It is to be called again after the plan's commit, whenever
@@ -62,34 +62,17 @@ func (w *Watcher) Decide(c Circumstances, now time.Time) Plan {
 	w.eager = false
 	d.plan.Events, w.news = w.news, nil
 	if d.g.Tip == "" {
-		d.learn()
+		observer{d}.learn()
 	} else {
-		d.identify()
-		d.advance()
+		roster{d}.identify()
+		if d.g.choosing() {
+			changer{d}.advance()
+		} else {
+			supervisor{d}.supervise()
+		}
 	}
 	w.prune(d.prospects)
 	return d.conclude()
-}
-
-func (d *decision) advance() {
-	var phase Phase
-	if d.g.Change != nil {
-		phase = d.g.Change.Phase
-	}
-	switch phase {
-	case phasePark:
-		d.park()
-	case phaseCatchUp:
-		d.catchUp()
-	case phasePrepare:
-		d.prepare()
-	case phaseHandover:
-		d.handover()
-	case phasePromote:
-		d.promote()
-	default:
-		d.supervise()
-	}
 }
 
 func (d *decision) conclude() Plan {
@@ -160,28 +143,6 @@ func (d *decision) elapsed(since time.Time, limit time.Duration) bool {
 	return d.now.Sub(since) >= limit
 }
 
-// sample returns the latest sample of addr if it may be relied on, or nil. The leader relies only on
-// what it read behind its fence, with no command under way that could have outdated it.
-func (d *decision) sample(addr string) *Sample {
-	o := d.w.of(addr)
-	switch {
-	case o.Sample == nil || o.Status != Answered || d.gone(addr):
-		return nil
-	case d.acting && (!o.Fenced || o.Busy && o.Job.RunID != ""):
-		return nil
-	case !o.Fenced && o.SampledAt.Before(d.w.log.EpochSince):
-		return nil
-	}
-	return o.Sample
-}
-
-// gone reports whether there is no point in waiting for addr.
-func (d *decision) gone(addr string) bool {
-	o := d.w.of(addr)
-	stuck := !o.BusySince.IsZero() && d.now.Sub(o.BusySince) >= d.g.Settings.DownAfter
-	return o.Status == Refused || o.Status == Denied || stuck || !d.w.log.DownSince(o.Server, d.now).IsZero()
-}
-
 // fresh returns a sample of addr that was asked for no earlier than since. Failing that it asks for
 // one, and pending says whether one is worth waiting for.
 func (d *decision) fresh(addr string, since time.Time) (s *Sample, pending bool) {
@@ -203,17 +164,6 @@ func (d *decision) fresh(addr string, since time.Time) (s *Sample, pending bool)
 	return nil, true
 }
 
-// replicas returns the members other than the master.
-func (d *decision) replicas() []*Member {
-	members := make([]*Member, 0, len(d.g.Members))
-	for i := range d.g.Members {
-		if m := &d.g.Members[i]; m.Addr != d.g.Master {
-			members = append(members, m)
-		}
-	}
-	return members
-}
-
 // anyPending asks for fresh samples of the replicas, and reports whether some are still to come.
 func (d *decision) anyPending(since time.Time) bool {
 	waiting := false
@@ -223,63 +173,6 @@ func (d *decision) anyPending(since time.Time) bool {
 	}
 	return waiting
 }
-
-// memberAt returns the member that an address stands for, or nil.
-func (d *decision) memberAt(addr string) *Member {
-	if m := d.g.member(addr); m != nil || addr == "" {
-		return m
-	}
-	var alias *Sample
-	if d.w.log.Has(addr) && d.w.of(addr).Status == Answered {
-		alias = d.w.of(addr).Sample
-	}
-	for i := range d.g.Members {
-		o := d.w.of(d.g.Members[i].Addr)
-		if o.Sample == nil {
-			continue
-		}
-		// The IP address that a dead member's name stood for may have gone to another server.
-		resolves := o.Sample.Remote == addr && (alias == nil || o.Status == Answered)
-		if resolves || alias != nil && alias.RunID == o.Sample.RunID {
-			return &d.g.Members[i]
-		}
-	}
-	return nil
-}
-
-// followed returns the member that the replica s follows, or nil. It may know a master by a name that
-// means nothing here, which a live link with that master's id gives away.
-func (d *decision) followed(s *Sample) *Member {
-	if m := d.memberAt(s.Following); m != nil || !s.LinkUp {
-		return m
-	}
-	_, port, _ := net.SplitHostPort(s.Following)
-	for i := range d.g.Members {
-		m := &d.g.Members[i]
-		up := d.w.of(m.Addr).Sample
-		source := m.Addr == d.g.Master && s.ReplID == d.g.Tip || up != nil && up.Master && up.ReplID == s.ReplID
-		if source && (strings.HasSuffix(m.Addr, ":"+port) || up != nil && d.lists(up, s)) {
-			return m
-		}
-	}
-	return nil
-}
-
-// lists reports whether upstream has the process s among its replicas.
-func (d *decision) lists(upstream, s *Sample) bool {
-	return slices.ContainsFunc(upstream.Replicas, func(f Follower) bool {
-		return d.w.log.Has(f.Addr) && d.w.of(f.Addr).Sample != nil && d.w.of(f.Addr).Sample.RunID == s.RunID
-	})
-}
-
-// follows reports whether the replica s follows the member at addr.
-func (d *decision) follows(s *Sample, addr string) bool {
-	m := d.followed(s)
-	return m != nil && m.Addr == addr
-}
-
-// proven reports whether s comes from a process that has been seen caught up.
-func proven(m *Member, s *Sample) bool { return m.Proven && m.RunID == s.RunID }
 
 func (d *decision) event(kind, instance, format string, args ...any) Event {
 	master := d.g.Master

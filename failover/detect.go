@@ -29,7 +29,10 @@ const (
 	ringGrace = 500 * time.Millisecond
 )
 
-func (d *decision) judge() finding {
+// detector says whether the master serves, and if not, whether to replace it.
+type detector struct{ *decision }
+
+func (d detector) judge() finding {
 	addr := d.g.Master
 	m, o := d.g.member(addr), d.w.of(addr)
 	switch {
@@ -62,14 +65,7 @@ func (d *decision) judge() finding {
 	return finding{sample: s}
 }
 
-// intact reports whether s is the process on record, with the data that it had. A master that only
-// dropped or created its backlog has a new id and no previous one.
-func (d *decision) intact(m *Member, s *Sample) bool {
-	unchanged := s.ReplID == d.g.Tip && !s.Flushed || s.Master && s.PrevID == ""
-	return proven(m, s) && (unchanged || s.Loading || d.g.history().Position(s).Reaches(d.mark()))
-}
-
-func (d *decision) judgeNoMaster(s *Sample) finding {
+func (d detector) judgeNoMaster(s *Sample) finding {
 	f := finding{cause: causeNoMaster, diagnosis: noMaster, reason: "the master follows " + s.Following}
 	if visit.Parked(s) {
 		f.reason = "the master was left parked"
@@ -84,28 +80,7 @@ func (d *decision) judgeNoMaster(s *Sample) finding {
 	return f
 }
 
-// quorum returns how many voters must agree.
-func (d *decision) quorum() int {
-	if d.g.Settings.Quorum > 0 {
-		return d.g.Settings.Quorum
-	}
-	return d.Voters/2 + 1
-}
-
-// votes counts the verdicts on the present master, this node's included.
-func (d *decision) votes() (down, refused int) {
-	for _, v := range append([]Verdict{d.w.Verdict(d.now)}, d.Verdicts...) {
-		if v.Epoch == d.g.Epoch && v.Down {
-			down++
-		}
-		if v.Epoch == d.g.Epoch && v.Refused {
-			refused++
-		}
-	}
-	return down, refused
-}
-
-func (d *decision) nodes(n int) string {
+func (d detector) nodes(n int) string {
 	if d.Voters == 1 {
 		return "the only node"
 	}
@@ -114,7 +89,7 @@ func (d *decision) nodes(n int) string {
 
 // judgeSilence weighs a master that does not answer this node. A leader that still gets answers never
 // comes here, whatever the others find: it is itself a witness that the master serves.
-func (d *decision) judgeSilence() finding {
+func (d detector) judgeSilence() finding {
 	o := d.w.of(d.g.Master)
 	since := d.w.log.Unanswered(o.Server)
 	down, refused := d.votes()
@@ -151,7 +126,7 @@ func (d *decision) judgeSilence() finding {
 
 // crashProven reports whether every reachable direct replica has lost its link, and one of the replicas
 // has all that the master was seen to have. Short of that, the master is worth waiting for.
-func (d *decision) crashProven(since time.Time) bool {
+func (d detector) crashProven(since time.Time) bool {
 	caughtUp, unsure := false, false
 	for _, m := range d.replicas() {
 		if m.Quarantine != "" {
@@ -170,7 +145,7 @@ func (d *decision) crashProven(since time.Time) bool {
 
 // witness returns a direct replica whose offset shows that the silent master still serves, or "".
 // Growth early in the silence may be a backlog that the replica was still working through.
-func (d *decision) witness(since time.Time) string {
+func (d detector) witness(since time.Time) string {
 	downAfter := d.g.Settings.DownAfter
 	for _, m := range d.replicas() {
 		o := d.w.of(m.Addr)

@@ -58,6 +58,6 @@ func severityOf(name string) string {
 	return warning
 }
 
-func (d *decision) diagnosis(name, instance, format string, args ...any) Diagnosis {
+func (d *facts) diagnosis(name, instance, format string, args ...any) Diagnosis {
 	return Diagnosis{Name: name, Severity: severityOf(name), Instance: instance, Message: fmt.Sprintf(format, args...)}
 }

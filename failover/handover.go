@@ -24,12 +24,12 @@ const (
 	stragglerLimit = 2 * time.Second
 )
 
-func (d *decision) switchoverOverdue() bool {
+func (d changer) switchoverOverdue() bool {
 	return d.g.Change.switchingOver() && d.elapsed(d.w.pausedSince, switchoverLimit) && d.elapsed(d.w.stageSince(), lastChance)
 }
 
 // chosen returns a fresh sample of the process that the change named, or else whether it has been lost.
-func (d *decision) chosen(addr, run string) (s *Sample, lost bool) {
+func (d changer) chosen(addr, run string) (s *Sample, lost bool) {
 	s, pending := d.fresh(addr, d.w.stageSince())
 	if s != nil && s.RunID == run && d.g.member(addr).Quarantine == "" {
 		return s, false
@@ -38,7 +38,7 @@ func (d *decision) chosen(addr, run string) (s *Sample, lost bool) {
 }
 
 // prepare waits, with writes still flowing, until the pause of a switchover can be short.
-func (d *decision) prepare() {
+func (d changer) prepare() {
 	c, since := d.g.Change, d.w.stageSince()
 	master, masterLost := d.chosen(d.g.Master, c.DonorRun)
 	target, targetLost := d.chosen(c.To, c.ToRun)
@@ -78,7 +78,7 @@ func (d *decision) prepare() {
 
 // catchUp makes the donor a master that takes no writes, and attaches all the others to it. One left
 // out would not know the donor's id, and would later need a full resync.
-func (d *decision) catchUp() {
+func (d changer) catchUp() {
 	c, since := d.g.Change, d.w.stageSince()
 	donor, donorLost := d.chosen(c.Donor, c.DonorRun)
 	target, targetLost := d.chosen(c.To, c.ToRun)
@@ -119,7 +119,7 @@ func (d *decision) catchUp() {
 }
 
 // masterReturned starts over if the old master answers with more than the change is about to keep.
-func (d *decision) masterReturned() bool {
+func (d changer) masterReturned() bool {
 	c := d.g.Change
 	s := d.sample(c.From)
 	if s == nil || c.forced() || c.From == c.Donor || !visit.Serving(s) || !d.intact(d.g.member(c.From), s) {
@@ -130,7 +130,7 @@ func (d *decision) masterReturned() bool {
 }
 
 // announceable reports whether the donor could be kept as the master.
-func (d *decision) announceable(addr string) bool {
+func (d changer) announceable(addr string) bool {
 	for _, c := range d.g.Change.Candidates {
 		if m := d.g.member(addr); c.Addr == addr {
 			return c.Priority > 0 && !m.Drained && m.Proven || d.g.Change.forced()
@@ -140,7 +140,7 @@ func (d *decision) announceable(addr string) bool {
 }
 
 // attach points m at the donor, or at its parent in a chain, and reports whether it needs no more time.
-func (d *decision) attach(m *Member, donor *Sample) bool {
+func (d changer) attach(m *Member, donor *Sample) bool {
 	c := d.g.Change
 	if m.Addr == c.Donor || m.Quarantine != "" {
 		return true
@@ -182,7 +182,7 @@ func (d *decision) attach(m *Member, donor *Sample) bool {
 }
 
 // paused reports whether this leader's write pause on addr has time left, or could not be had.
-func (d *decision) paused(addr string) bool {
+func (d changer) paused(addr string) bool {
 	at := d.w.of(addr).pausedAt
 	return !at.IsZero() && !d.elapsed(at, pauseLength/2)
 }
@@ -190,7 +190,7 @@ func (d *decision) paused(addr string) bool {
 // handover moves the last writes from the source, a master or a donor, to the target. The source is
 // parked before the target is promoted, so a pause that runs out never leaves two masters, and its
 // offset is compared once more after that. Without CLIENT PAUSE the park alone stops the writes.
-func (d *decision) handover() {
+func (d changer) handover() {
 	c, since := d.g.Change, d.w.stageSince()
 	source, sourceLost := d.chosen(c.Donor, c.DonorRun)
 	target, targetLost := d.chosen(c.To, c.ToRun)
@@ -229,7 +229,7 @@ func (d *decision) handover() {
 }
 
 // abandonHandover leaves the old master in place if this is a switchover, and otherwise chooses again.
-func (d *decision) abandonHandover(source *Sample, why string) {
+func (d changer) abandonHandover(source *Sample, why string) {
 	c := d.g.Change
 	switch {
 	case !c.Planned || c.Donated:

@@ -18,7 +18,7 @@ type hold struct {
 }
 
 // holdUntil returns how long look-ups should wait, or the zero time.
-func (d *decision) holdUntil() time.Time {
+func (d describer) holdUntil() time.Time {
 	o, h := d.w.of(d.g.Master), &d.w.hold
 	found := hold{epoch: d.g.Epoch, since: h.since}
 	switch s := d.sample(d.g.Master); {

@@ -31,7 +31,7 @@ func (g *Group) outOfSync(m *Member) string {
 
 // keepInSyncSet moves replicas in and out of the set. It is called only while the master serves, and counts
 // only the time in which this node has seen it do so. An outage of everything leaves the set as it was.
-func (d *decision) keepInSyncSet() {
+func (d reconciler) keepInSyncSet() {
 	service, watched := d.w.log.Service(d.now)
 	maxLoss := d.g.Settings.maxLoss()
 	if !watched || service.Sample.ReplID != d.g.Tip {
@@ -54,7 +54,7 @@ func (d *decision) keepInSyncSet() {
 }
 
 // outOfStep returns for how long m had been out of step at the master's last sample, and in what way.
-func (d *decision) outOfStep(m *Member, service evidence.Service) (time.Duration, string) {
+func (d reconciler) outOfStep(m *Member, service evidence.Service) (time.Duration, string) {
 	o, s := d.w.of(m.Addr), d.sample(m.Addr)
 	var listed *Follower
 	if upstream := d.w.of(d.g.upstreamOf(m)).Sample; upstream != nil {

@@ -38,7 +38,7 @@ type freshness struct {
 
 // judgeFreshness updates the standing of the replica m. master is nil unless the master is serving:
 // without one nothing can be fresher than a replica that was fit, so it stays fit.
-func (d *decision) judgeFreshness(m *Member, master *Sample) {
+func (d describer) judgeFreshness(m *Member, master *Sample) {
 	o, s := d.w.of(m.Addr), d.sample(m.Addr)
 	o.Doubtful = false
 	interval, _ := d.w.log.Intervals()
@@ -73,7 +73,7 @@ func (d *decision) judgeFreshness(m *Member, master *Sample) {
 }
 
 // waitsForSync reports whether the replica has no link only because a full resync has yet to start.
-func (d *decision) waitsForSync(m *Member, s *Sample) bool {
+func (d describer) waitsForSync(m *Member, s *Sample) bool {
 	upstream := d.w.of(d.g.upstreamOf(m)).Sample
 	if s == nil || visit.Parked(s) {
 		return true
@@ -81,7 +81,7 @@ func (d *decision) waitsForSync(m *Member, s *Sample) bool {
 	return !s.LinkUp && upstream != nil && d.listing(upstream, m) != nil && !d.listing(upstream, m).Online
 }
 
-func (d *decision) judgeLag(m *Member, s, master *Sample) string {
+func (d describer) judgeLag(m *Member, s, master *Sample) string {
 	o, limits := d.w.of(m.Addr), d.g.Settings
 	held := int64(0)
 	if p := d.g.history().Position(s); p.Known {

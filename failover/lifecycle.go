@@ -99,3 +99,36 @@ func (d *decision) install(addr string, s *Sample, basis copies.Basis) {
 	}
 	d.g.extend(m, s, basis)
 }
+
+func (d *decision) beginSwitchover(cause, reason string, master *Sample, to *entrant, candidates []Candidate) *Change {
+	c := d.begin(cause, reason, phasePrepare)
+	c.Donor, c.DonorRun, c.Wanted, c.Candidates = d.g.Master, master.RunID, to.Addr, candidates
+	c.To, c.ToRun = to.Addr, to.sample.RunID
+	d.step("choose", "%s", to.Addr)
+	d.emit("+selected-slave", to.Addr, "%s is chosen as the next master", to.Addr)
+	return c
+}
+
+// requarantine takes back what a force allowed, once its target is not to be the master after all.
+func (d *decision) requarantine() {
+	c := d.g.Change
+	if m := d.g.member(c.Wanted); m != nil && c.Released != "" {
+		d.quarantine(m, c.Released)
+	}
+	c.Released = ""
+}
+
+// accept puts the serving master's process and replication id on record.
+func (d *decision) accept(f finding) {
+	m, s := d.g.member(d.g.Master), f.sample
+	if d.intact(m, s) {
+		f.basis = copies.Basis{Whole: true}
+	} else {
+		d.emit("+master-accepted", "", "%s carries on as the master after its restart: %s", m.Addr, f.reason)
+	}
+	d.g.extend(m, s, f.basis)
+	m.RunID, m.Proven = s.RunID, true
+	if !d.g.choosing() {
+		d.g.Outage = nil
+	}
+}

@@ -17,8 +17,11 @@ const (
 	expiry = 24 * time.Hour
 )
 
+// roster keeps the list of members, and checks who each is.
+type roster struct{ *decision }
+
 // identify checks that each address still holds the process on record, and that it is the group's own.
-func (d *decision) identify() {
+func (d roster) identify() {
 	for i := range d.g.Members {
 		m := &d.g.Members[i]
 		if m.Addr == d.g.Master || m.Linked == d.g.Epoch && m.Seen == "" {
@@ -48,7 +51,7 @@ func (d *decision) identify() {
 }
 
 // noteQuarantine shuts out a stranger, and lets a member back in that has nothing left to lose.
-func (d *decision) noteQuarantine(m *Member, s *Sample) {
+func (d roster) noteQuarantine(m *Member, s *Sample) {
 	c, choosing := d.g.Change, d.g.choosing()
 	linked := s.LinkUp && s.ReplID == d.g.Tip
 	switch why := d.stranger(m, s); {
@@ -68,7 +71,7 @@ func (d *decision) noteQuarantine(m *Member, s *Sample) {
 }
 
 // stranger returns why the server at m's address is not the group's, whatever it holds, or "".
-func (d *decision) stranger(m *Member, s *Sample) string {
+func (d *facts) stranger(m *Member, s *Sample) string {
 	if m.Adopted == s.RunID || m.Proven || s.LinkUp && s.ReplID == d.g.Tip {
 		return ""
 	}
@@ -91,7 +94,7 @@ func (d *decision) stranger(m *Member, s *Sample) string {
 
 // discover puts on record the replicas that members list, merges aliases and strikes the long dead.
 // While Regent is not in charge of the roles it also looks at whatever the members follow.
-func (d *decision) discover() (pending bool) {
+func (d roster) discover() (pending bool) {
 	type lead struct{ addr, upstream string }
 	var leads []lead
 	observing := d.g.Paused || d.g.Tip == ""
@@ -125,7 +128,7 @@ func (d *decision) discover() (pending bool) {
 
 // meet enrols the server at addr unless it is a member under another name. One that cannot be reached
 // is enrolled too, since it can still confirm writes.
-func (d *decision) meet(addr, upstream string) (pending bool) {
+func (d roster) meet(addr, upstream string) (pending bool) {
 	if m := d.memberAt(addr); m != nil {
 		if m.Addr != addr && d.gone(m.Addr) {
 			d.poll(addr, d.now.Add(-time.Second))
@@ -155,7 +158,7 @@ func (d *decision) meet(addr, upstream string) (pending bool) {
 }
 
 // mergeAliases strikes all but one address of each process, keeping the master's or else a host name.
-func (d *decision) mergeAliases() {
+func (d roster) mergeAliases() {
 	kept := map[string]string{}
 	for _, m := range d.g.Clone().Members {
 		s := d.sample(m.Addr)

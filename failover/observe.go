@@ -11,8 +11,11 @@ import (
 	"regent/failover/internal/visit"
 )
 
+// observer learns the roles that something other than Regent has set.
+type observer struct{ *decision }
+
 // root returns the address at the top of the chain that addr is in, which may not answer, or "".
-func (d *decision) root(addr string) string {
+func (d observer) root(addr string) string {
 	for range d.g.Members {
 		s := d.sample(addr)
 		if s == nil || s.Master {
@@ -28,7 +31,7 @@ func (d *decision) root(addr string) string {
 }
 
 // roles returns the members that serve as masters, and how many replicas lead to each root.
-func (d *decision) roles() (masters []string, followers map[string]int) {
+func (d observer) roles() (masters []string, followers map[string]int) {
 	followers = map[string]int{}
 	for _, m := range d.g.Members {
 		switch s := d.sample(m.Addr); {
@@ -44,11 +47,11 @@ func (d *decision) roles() (masters []string, followers map[string]int) {
 }
 
 // learn finds the master of a new or restored group from the live roles, and changes nothing in Redis.
-func (d *decision) learn() {
+func (d observer) learn() {
 	_, pending := d.fresh(d.g.Master, time.Time{})
 	pending = d.anyPending(time.Time{}) || pending
 	members := len(d.g.Members)
-	if d.discover() || pending || len(d.g.Members) != members {
+	if (roster{d.decision}).discover() || pending || len(d.g.Members) != members {
 		return
 	}
 	if addr, _ := d.evidentMaster(); addr != "" {
@@ -57,7 +60,7 @@ func (d *decision) learn() {
 }
 
 // evidentMaster returns the master that the live roles agree on, or else what is wrong.
-func (d *decision) evidentMaster() (string, Diagnosis) {
+func (d observer) evidentMaster() (string, Diagnosis) {
 	masters, followers := d.roles()
 	allAnswer := !slices.ContainsFunc(d.g.Members, func(m Member) bool { return d.sample(m.Addr) == nil })
 	switch {
@@ -84,7 +87,7 @@ func (d *decision) evidentMaster() (string, Diagnosis) {
 
 // orphanOf returns the replica of a silent master that has the most of its data, or nil. While one has its
 // link up, the master may be serving under a name that only its replicas can reach.
-func (d *decision) orphanOf(master string) *Sample {
+func (d observer) orphanOf(master string) *Sample {
 	var best *Sample
 	for _, m := range d.g.Members {
 		s := d.sample(m.Addr)
@@ -101,7 +104,7 @@ func (d *decision) orphanOf(master string) *Sample {
 
 // settleOn starts the group's history with addr as its master. If that is down, its replicas tell the
 // history, so that a group which is added in mid-failure can still fail over.
-func (d *decision) settleOn(addr string) {
+func (d observer) settleOn(addr string) {
 	s := d.sample(addr)
 	silent := s == nil
 	if silent {
@@ -128,7 +131,7 @@ func (d *decision) settleOn(addr string) {
 
 // successor returns a member that has been made the master from outside, or "". A group that is not
 // paused accepts that only from a master that has itself stepped down for one which lacks nothing.
-func (d *decision) successor() string {
+func (d observer) successor() string {
 	old := d.sample(d.g.Master)
 	if !d.g.Paused && (old == nil || old.Master) {
 		return ""
@@ -165,7 +168,7 @@ func (d *decision) successor() string {
 }
 
 // masterLost reports whether a quorum has lost the master, and no replica says that it still has it.
-func (d *decision) masterLost() bool {
+func (d observer) masterLost() bool {
 	for _, m := range d.replicas() {
 		if s := d.sample(m.Addr); s != nil && s.LinkUp && d.follows(s, d.g.Master) {
 			return false
@@ -177,13 +180,13 @@ func (d *decision) masterLost() bool {
 
 // promotedInOutage tells a replica that was promoted to replace the master from one that merely booted as
 // a master, or had been detached before.
-func (d *decision) promotedInOutage(addr string, s *Sample) bool {
+func (d observer) promotedInOutage(addr string, s *Sample) bool {
 	outage := d.w.log.Unanswered(d.w.of(d.g.Master).Server)
 	interval, _ := d.w.log.Intervals()
 	return proven(d.g.member(addr), s) && !d.w.of(addr).RoleSince.Before(outage.Add(-interval))
 }
 
-func (d *decision) adoptOutsideChange(addr string) {
+func (d observer) adoptOutsideChange(addr string) {
 	s := d.sample(addr)
 	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
 	basis := copies.Basis{From: d.g.Master}
@@ -207,7 +210,7 @@ func (d *decision) adoptOutsideChange(addr string) {
 
 // copiedMaster returns the sample of a paused group's restarted master once its replicas have copied
 // it. Until then the record stays as it is, so that resuming the group can still save their data.
-func (d *decision) copiedMaster() *Sample {
+func (d observer) copiedMaster() *Sample {
 	master := d.sample(d.g.Master)
 	if master == nil || !visit.Serving(master) || d.g.member(d.g.Master).Quarantine != "" {
 		return nil

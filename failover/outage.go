@@ -26,7 +26,7 @@ type outage struct {
 const downEarlier = 500 * time.Millisecond
 
 // mark returns the highest offset that the group is known to have reached under its Tip.
-func (d *decision) mark() int64 {
+func (d *facts) mark() int64 {
 	offset := d.g.Mark
 	if l := d.g.history().Link(d.g.Tip); l != nil {
 		offset = max(offset, l.Fork)
@@ -41,7 +41,7 @@ func (d *decision) mark() int64 {
 func (d *decision) keepMark() { d.g.Mark, d.g.Outage = d.mark(), d.outage() }
 
 // outage returns what this node saw of the master's end, or else what another has committed, or nil.
-func (d *decision) outage() *outage {
+func (d *facts) outage() *outage {
 	service, watched := d.w.log.Service(d.now)
 	if !watched || service.Sample.ReplID != d.g.Tip {
 		return d.g.Outage
@@ -63,7 +63,7 @@ func (d *decision) outage() *outage {
 }
 
 // unlinked reports whether m is known to have had no link, or been beyond max-lag, while the master still served.
-func (d *decision) unlinked(m *Member, service evidence.Service) bool {
+func (d *facts) unlinked(m *Member, service evidence.Service) bool {
 	o, limits := d.w.of(m.Addr), d.g.Settings
 	s := o.Sample
 	if s == nil {
@@ -82,7 +82,7 @@ func (d *decision) unlinked(m *Member, service evidence.Service) bool {
 
 // wasUnlinked reports whether m had no link when the master failed. If no node saw that moment, a replica is
 // taken to have had none if it lost its link over max-loss before the master was first missed, or restarted.
-func (d *decision) wasUnlinked(m *Member, out *outage) bool {
+func (d *facts) wasUnlinked(m *Member, out *outage) bool {
 	if out != nil {
 		return slices.Contains(out.Unlinked, m.Addr)
 	}

@@ -14,9 +14,9 @@ func (g *Group) bounds() rules.Bounds {
 }
 
 // copyOf says what m holds.
-func (d *decision) copyOf(m *Member, s *Sample) copies.Copy { return d.copyIn(d.g.history(), m, s) }
+func (d *facts) copyOf(m *Member, s *Sample) copies.Copy { return d.copyIn(d.g.history(), m, s) }
 
-func (d *decision) copyIn(h copies.History, m *Member, s *Sample) copies.Copy {
+func (d *facts) copyIn(h copies.History, m *Member, s *Sample) copies.Copy {
 	inRole := m.BootsAsMaster || m.Addr == d.g.Master
 	if !s.Master {
 		inRole = visit.Parked(s) || m.Proven || s.Following == m.Alias || d.followed(s) != nil
@@ -26,7 +26,7 @@ func (d *decision) copyIn(h copies.History, m *Member, s *Sample) copies.Copy {
 }
 
 // gate rules on whether m may follow the Tip of h.
-func (d *decision) gate(h copies.History, m *Member, s *Sample) rules.Ruling {
+func (d *facts) gate(h copies.History, m *Member, s *Sample) rules.Ruling {
 	c := d.copyIn(h, m, s)
 	return rules.Gate(rules.Follower{
 		Addr: m.Addr, Copy: c, Cuts: h.Excess(c, m.Wrote != rules.Nothing), Wrote: m.Wrote, Master: s.Master, WasMaster: m.BootsAsMaster,
@@ -47,7 +47,7 @@ func (d *decision) follow(h copies.History, m *Member, s *Sample, c Commands, ne
 
 // screen quarantines the members whose data the serving master must not replace. It does not wait for
 // their turn to be repointed, since one that boots with the master's address copies it unasked.
-func (d *decision) screen(handsOff bool) {
+func (d reconciler) screen(handsOff bool) {
 	for _, m := range d.replicas() {
 		s := d.sample(m.Addr)
 		if s == nil || s.Loading || m.Quarantine != "" || s.LinkUp && s.ReplID == d.g.Tip || d.joining(m, s) {
@@ -73,7 +73,7 @@ func (d *decision) screen(handsOff bool) {
 }
 
 // joining reports whether m is a new replica that someone has pointed at a member, giving up what it held.
-func (d *decision) joining(m *Member, s *Sample) bool {
+func (d *facts) joining(m *Member, s *Sample) bool {
 	return m.Seen == "" && m.Unverified && d.followed(s) != nil && d.copyOf(m, s).Kind != copies.Ours
 }
 
@@ -85,7 +85,7 @@ func (d *decision) quarantine(m *Member, why string) {
 }
 
 // keep parks a quarantined member for good, unless it is a stranger.
-func (d *decision) keep(m *Member, s *Sample) {
+func (d reconciler) keep(m *Member, s *Sample) {
 	done := visit.Parked(s) && !d.w.of(m.Addr).releasedAt.IsZero()
 	if !done && !s.Loading && d.gate(d.g.history(), m, s).Action == rules.Keep {
 		d.send(m.Addr, Commands{Follow: ParkAddr, CutReplicas: true, DropClients: true, Unpause: true, Save: true})
@@ -94,7 +94,7 @@ func (d *decision) keep(m *Member, s *Sample) {
 
 // noteWrites commits that m has taken writes as a master to which nobody was sent. Its counters tell so
 // only until it restarts, and for how long only to a node that saw it as that master.
-func (d *decision) noteWrites(m *Member, s *Sample) {
+func (d roster) noteWrites(m *Member, s *Sample) {
 	if s.Loading || s.LinkUp && s.ReplID == d.g.Tip || m.Addr == d.g.Master && d.intact(m, s) {
 		return
 	}

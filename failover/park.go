@@ -9,9 +9,27 @@ import (
 	"regent/failover/internal/visit"
 )
 
+// changer takes a change through its phases, up to naming the master.
+type changer struct{ *decision }
+
+func (d changer) advance() {
+	switch d.g.Change.Phase {
+	case phasePark:
+		d.park()
+	case phaseCatchUp:
+		d.catchUp()
+	case phasePrepare:
+		d.prepare()
+	case phaseHandover:
+		d.handover()
+	case phasePromote:
+		d.promote()
+	}
+}
+
 // park stops every reachable member from receiving or acknowledging, and then chooses among offsets
 // that can no longer move.
-func (d *decision) park() {
+func (d changer) park() {
 	if d.giveUp() {
 		return
 	}
@@ -75,7 +93,7 @@ func (d *decision) park() {
 }
 
 // target records m as the next master.
-func (d *decision) target(m *Member, s *Sample) {
+func (d changer) target(m *Member, s *Sample) {
 	d.g.Change.To, d.g.Change.ToRun = m.Addr, s.RunID
 	m.BootsAsMaster, m.Unverified = true, false
 	d.g.remember(m, s)
@@ -84,13 +102,13 @@ func (d *decision) target(m *Member, s *Sample) {
 	}
 }
 
-func (d *decision) isParked(addr string) bool {
+func (d changer) isParked(addr string) bool {
 	at := d.w.of(addr).parkedAt
 	return !at.IsZero() && !at.Before(d.w.stageSince())
 }
 
 // parkOne reports whether m is worth waiting for.
-func (d *decision) parkOne(m *Member) bool {
+func (d changer) parkOne(m *Member) bool {
 	o := d.w.of(m.Addr)
 	// Any fenced sample will do to start with, since the commands go only to the process that it names.
 	s, pending := d.fresh(m.Addr, d.w.log.Since)
@@ -112,7 +130,7 @@ func (d *decision) parkOne(m *Member) bool {
 }
 
 // unparkable returns why a member that refuses REPLICAOF stands in the way of the choice, or "".
-func (d *decision) unparkable(ch choice) string {
+func (d changer) unparkable(ch choice) string {
 	source := cmp.Or(ch.donor, ch.to)
 	for _, m := range d.g.Members {
 		s, refusal := d.sample(m.Addr), d.w.of(m.Addr).refusals[TaskReplicate]
@@ -128,7 +146,7 @@ func (d *decision) unparkable(ch choice) string {
 
 // giveUp ends the change if it is no longer wanted, or the master is back with all that it had. It also
 // reports true while that is being found out, since parking the master would settle the question.
-func (d *decision) giveUp() bool {
+func (d changer) giveUp() bool {
 	c := d.g.Change
 	switch {
 	case c.forced():
@@ -149,7 +167,7 @@ func (d *decision) giveUp() bool {
 		d.abort("the master answers again")
 		return true
 	}
-	f := d.judgeRestart(s)
+	f := detector{d.decision}.judgeRestart(s)
 	if f.sample != nil {
 		d.abort("the master has restarted, and %s", f.reason)
 		d.accept(f)

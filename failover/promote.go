@@ -10,7 +10,7 @@ import (
 )
 
 // promote sends REPLICAOF NO ONE, checks the role, and only then names the new master.
-func (d *decision) promote() {
+func (d changer) promote() {
 	c := d.g.Change
 	// Any fenced sample will do: the target's offset was final when it was chosen.
 	s, pending := d.fresh(c.To, d.w.log.Since)
@@ -42,7 +42,7 @@ func (d *decision) promote() {
 
 // withdrawPromotion restores the master of a switchover, and otherwise chooses again. A target that is
 // promoted all the same is parked on sight, like any other stray master.
-func (d *decision) withdrawPromotion(why string) {
+func (d changer) withdrawPromotion(why string) {
 	c := d.g.Change
 	if !c.switchingOver() {
 		d.startOver("%s", why)
@@ -55,7 +55,7 @@ func (d *decision) withdrawPromotion(why string) {
 
 // fresherThan returns a member that would now be chosen over the target s, or "". Only one that could not be
 // parked can be, such as an old master that has just woken or restarted.
-func (d *decision) fresherThan(s *Sample) string {
+func (d changer) fresherThan(s *Sample) string {
 	h, to := d.g.history(), d.g.member(d.g.Change.To)
 	if to.Addr == d.g.Master && to.Wrote == rules.Lasting {
 		return ""
@@ -77,13 +77,13 @@ func (d *decision) fresherThan(s *Sample) string {
 }
 
 // wasCandidate reports whether the parked server s was weighed as it stands when the target was chosen.
-func (d *decision) wasCandidate(addr string, s *Sample) bool {
+func (d changer) wasCandidate(addr string, s *Sample) bool {
 	return visit.Parked(s) && slices.ContainsFunc(d.g.Change.Candidates, func(c Candidate) bool {
 		return c.Addr == addr && c.Offset == s.Offset && c.Reason != unread && c.Reason != stillLoading
 	})
 }
 
-func (d *decision) announce(s *Sample) {
+func (d changer) announce(s *Sample) {
 	c := d.g.Change
 	d.step("promote", "%s confirms that it is a master", c.To)
 	if c.To != c.Wanted {

@@ -17,8 +17,22 @@ const (
 	settleLimit = time.Second
 )
 
+// reconciler brings the members into line with a master that serves.
+type reconciler struct{ *decision }
+
+// run brings the record up to date with the members and, unless handsOff, the members with the record.
+func (d reconciler) run(master *Sample, handsOff bool) {
+	d.track(master)
+	d.screen(handsOff)
+	d.keepInSyncSet()
+	d.noteStampRefusal()
+	if !handsOff {
+		d.reconcile(master)
+	}
+}
+
 // reconcile repoints every member that is not where the record says, and finishes a failover.
-func (d *decision) reconcile(master *Sample) {
+func (d reconciler) reconcile(master *Sample) {
 	d.mendChains(master)
 	slots := d.g.Settings.ParallelSyncs - d.fullSyncsRunning()
 	told, linked, queued := true, true, false
@@ -64,7 +78,7 @@ func (w *Watcher) OnlyRepointingLeft(now time.Time) bool {
 	})
 }
 
-func (d *decision) linkSummary() string {
+func (d reconciler) linkSummary() string {
 	var linked, rest []*Member
 	for _, m := range d.replicas() {
 		if m.Linked == d.g.Epoch {
@@ -81,7 +95,7 @@ func (d *decision) linkSummary() string {
 }
 
 // repoint sends m to its upstream, and reports whether the failover need not wait for that.
-func (d *decision) repoint(m *Member, s *Sample, slots *int) bool {
+func (d reconciler) repoint(m *Member, s *Sample, slots *int) bool {
 	o := d.w.of(m.Addr)
 	addr := d.g.upstreamOf(m)
 	upstream := d.sample(addr)
@@ -115,7 +129,7 @@ func (d *decision) repoint(m *Member, s *Sample, slots *int) bool {
 
 // recently returns since when an upstream must have been read before o is told to copy it. It allows for a
 // master that is far away. If o has just become a master, the upstream may have handed over to it.
-func (d *decision) recently(o *observation) time.Time {
+func (d reconciler) recently(o *observation) time.Time {
 	since := d.now.Add(-masterRecency - min(d.w.of(d.g.Master).SampleTook, d.g.Settings.DownAfter))
 	if o.Sample.Master && !o.RoleSince.Before(since) {
 		return o.RoleSince.Add(time.Nanosecond)
@@ -123,7 +137,7 @@ func (d *decision) recently(o *observation) time.Time {
 	return since
 }
 
-func (d *decision) repointed(m *Member, s *Sample, upstream, loss string) Event {
+func (d reconciler) repointed(m *Member, s *Sample, upstream, loss string) Event {
 	if loss != "" {
 		loss = "; " + loss
 	}
@@ -138,7 +152,7 @@ func (d *decision) repointed(m *Member, s *Sample, upstream, loss string) Event 
 
 // fullSyncsRunning counts the replicas that are in a full resync or are about to start one. One that is
 // stuck in a loop of them is left out, or it would hold up the others for ever.
-func (d *decision) fullSyncsRunning() int {
+func (d reconciler) fullSyncsRunning() int {
 	n := 0
 	for _, m := range d.replicas() {
 		o := d.w.of(m.Addr)
@@ -157,19 +171,9 @@ func (d *decision) fullSyncsRunning() int {
 	return n
 }
 
-// listing returns the entry for m in its upstream's list of replicas, or nil.
-func (d *decision) listing(upstream *Sample, m *Member) *Follower {
-	for i, f := range upstream.Replicas {
-		if d.memberAt(f.Addr) == m {
-			return &upstream.Replicas[i]
-		}
-	}
-	return nil
-}
-
 // tidy finishes the demotion of a replica that already follows the right server, as after a leader that
 // died half-way. It reports whether nothing was left to do.
-func (d *decision) tidy(m *Member, s *Sample) bool {
+func (d reconciler) tidy(m *Member, s *Sample) bool {
 	o := d.w.of(m.Addr)
 	m.Demoted = m.Demoted && o.releasedAt.IsZero()
 	// Until it is linked it still has the copy of a former master, which the gate goes by.
@@ -179,7 +183,7 @@ func (d *decision) tidy(m *Member, s *Sample) bool {
 }
 
 // tidyMaster lifts a write pause that a change left on the master, and saves its role if maySave.
-func (d *decision) tidyMaster(s *Sample, maySave bool) bool {
+func (d reconciler) tidyMaster(s *Sample, maySave bool) bool {
 	m, o := d.g.member(d.g.Master), d.w.of(d.g.Master)
 	m.Demoted = m.Demoted && o.releasedAt.IsZero()
 	unsaved := m.Unsaved && o.savedAt.Before(o.RoleSince)
@@ -187,7 +191,7 @@ func (d *decision) tidyMaster(s *Sample, maySave bool) bool {
 	return d.sendIfAny(m, d.guard(m, s, Commands{Unpause: m.Demoted, Save: unsaved && maySave})) && !unsaved
 }
 
-func (d *decision) sendIfAny(m *Member, c Commands) (none bool) {
+func (d reconciler) sendIfAny(m *Member, c Commands) (none bool) {
 	if c == (Commands{}) {
 		d.recheck(m)
 		return true
@@ -195,28 +199,4 @@ func (d *decision) sendIfAny(m *Member, c Commands) (none bool) {
 	c.Save = c.Save || c.SetGuard
 	d.send(m.Addr, c)
 	return false
-}
-
-// guardRetry spaces out attempts to set min-replicas-to-write on a server that refuses or hides it.
-const guardRetry = time.Minute
-
-// guard adds to c what keeps min-replicas-to-write in step with min-acks. The setting waits until there
-// are enough replicas on record, as it would otherwise stop all writes, and is taken back only from
-// members that had it for min-acks.
-func (d *decision) guard(m *Member, s *Sample, c Commands) Commands {
-	want, o := d.g.Settings.MinAcks, d.w.of(m.Addr)
-	tried := !o.guardedAt.IsZero() && o.guard == want
-	switch {
-	case want == 0 && m.Guarded && tried:
-		m.Guarded = false
-	case want == 0:
-		c.SetGuard = m.Guarded
-	case len(d.g.Members) <= want:
-	case s.GuardRead && s.Guard == want && s.GuardLag == GuardLag:
-		// It may have been forgotten and found again, with the setting in its config file.
-		m.Guarded = true
-	case !tried || s.GuardRead && o.refusals[TaskConfigure] == "" || d.now.Sub(o.guardedAt) >= guardRetry:
-		m.Guarded, c.SetGuard, c.Guard = true, true, want
-	}
-	return c
 }

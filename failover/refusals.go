@@ -15,7 +15,7 @@ const (
 )
 
 // noteRefusals commits what the server would not do, so that every node can report it.
-func (d *decision) noteRefusals(m *Member) {
+func (d roster) noteRefusals(m *Member) {
 	refusals := d.w.of(m.Addr).refusals
 	for _, task := range tasks {
 		refusal, tried := refusals[task]
@@ -28,7 +28,7 @@ func (d *decision) noteRefusals(m *Member) {
 }
 
 // noteStampRefusal commits that the master takes no stamp. Of any other member, that is not known.
-func (d *decision) noteStampRefusal() {
+func (d reconciler) noteStampRefusal() {
 	refusal, tried := d.w.log.StampRefusal()
 	for i := range d.g.Members {
 		if m := &d.g.Members[i]; m.Addr != d.g.Master || d.g.Settings.NoStamp {
@@ -57,7 +57,7 @@ func (d *decision) noteRefusal(m *Member, task Task, refusal string) {
 
 // recheck now and then tries a task that m has refused, so that a permission granted since is noticed
 // before a failover needs it.
-func (d *decision) recheck(m *Member) {
+func (d reconciler) recheck(m *Member) {
 	for _, task := range tasks {
 		since := d.now.Sub(d.w.of(m.Addr).triedAt[task])
 		switch {

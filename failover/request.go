@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"regent/failover/internal/copies"
 	"regent/failover/internal/visit"
 )
 
@@ -39,10 +38,13 @@ type Request struct {
 	Force bool
 }
 
+// operator plans what a person has asked for.
+type operator struct{ *decision }
+
 // Failover plans what an operator asked for: a switchover if the master serves, and otherwise a
 // failover. The Record says what would happen; committing the Plan makes it so.
 func (w *Watcher) Failover(c Circumstances, r Request, now time.Time) (Plan, Record, error) {
-	d := w.consider(c, false, now)
+	d := operator{w.consider(c, false, now)}
 	if r.To != "" {
 		m, err := d.named(r.To)
 		if err != nil {
@@ -57,7 +59,7 @@ func (w *Watcher) Failover(c Circumstances, r Request, now time.Time) (Plan, Rec
 	return d.conclude(), record, nil
 }
 
-func (d *decision) named(addr string) (*Member, error) {
+func (d operator) named(addr string) (*Member, error) {
 	if m := d.memberAt(addr); m != nil {
 		return m, nil
 	}
@@ -65,7 +67,7 @@ func (d *decision) named(addr string) (*Member, error) {
 		addrsOf(append([]*Member{d.g.member(d.g.Master)}, d.replicas()...)))
 }
 
-func (d *decision) failover(r Request) (Record, error) {
+func (d operator) failover(r Request) (Record, error) {
 	if d.g.Tip == "" {
 		return d.nameMaster(r)
 	}
@@ -78,7 +80,7 @@ func (d *decision) failover(r Request) (Record, error) {
 		}
 		return d.takeOver(r, finding{})
 	}
-	f := d.judge()
+	f := detector{d.decision}.judge()
 	if f.sample == nil || r.Force && r.To != "" && d.g.member(r.To).Quarantine != "" {
 		return d.takeOver(r, f)
 	}
@@ -104,16 +106,16 @@ func (d *decision) failover(r Request) (Record, error) {
 
 // nameMaster lets an operator settle a group whose members disagree. The others are not overwritten:
 // any that is a master with data is quarantined.
-func (d *decision) nameMaster(r Request) (Record, error) {
+func (d operator) nameMaster(r Request) (Record, error) {
 	if r.To == "" || !r.Force {
-		_, why := d.evidentMaster()
+		_, why := observer{d.decision}.evidentMaster()
 		return Record{}, refuse(ErrUnsafe, "the master of %s is not known: %s", d.g.Name, cmp.Or(why.Message, "try again in a moment"))
 	}
 	if s := d.sample(r.To); s == nil || !visit.Serving(s) {
 		return Record{}, refuse(ErrNoCandidate, "%s does not answer as a master; make it one with REPLICAOF NO ONE, or name another", r.To)
 	}
 	c := d.begin(causeManual, "an operator named the master", phaseRepoint)
-	d.settleOn(r.To)
+	observer{d.decision}.settleOn(r.To)
 	c.To, c.Epoch = r.To, d.g.Epoch
 	d.step("announce", "%s is the master of epoch %d", r.To, c.Epoch)
 	d.end(outcomeDone, "")
@@ -122,7 +124,7 @@ func (d *decision) nameMaster(r Request) (Record, error) {
 }
 
 // takeOver begins a failover away from a master that cannot hand over, or forces one that is waiting.
-func (d *decision) takeOver(r Request, f finding) (Record, error) {
+func (d operator) takeOver(r Request, f finding) (Record, error) {
 	waiting := d.g.choosing()
 	if !r.Force && f.cause == "" && f.diagnosis != failoverBackOff {
 		return Record{}, refuse(ErrUnsafe, "%s cannot hand over, and is not known to be down: %s. To see what replacing it would lose, add --force --dry-run",
@@ -177,69 +179,4 @@ func (d *decision) takeOver(r Request, f finding) (Record, error) {
 	record := c.Record
 	record.To, record.Candidates = ch.to.Addr, field.candidates(ch)
 	return record, nil
-}
-
-// requarantine takes back what a force allowed, once its target is not to be the master after all.
-func (d *decision) requarantine() {
-	c := d.g.Change
-	if m := d.g.member(c.Wanted); m != nil && c.Released != "" {
-		d.quarantine(m, c.Released)
-	}
-	c.Released = ""
-}
-
-// switchTarget returns the replica that a serving master should hand over to, or nil.
-func (d *decision) switchTarget(master *Sample, r Request, mustPersist bool) (*entrant, []Candidate) {
-	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
-	unable := func(m *Member) string {
-		e := f.entrant(m.Addr)
-		switch {
-		case e == nil:
-			state, detail := d.condition(m, d.sample(m.Addr))
-			return state + ": " + detail
-		case !e.sample.LinkUp || e.sample.ReplID != master.ReplID:
-			return "it is not replicating from the master"
-		case m.Cannot[TaskReplicate] != "":
-			return "it refuses REPLICAOF"
-		case mustPersist && e.sample.SaveFailing:
-			return "it cannot write to its disk either"
-		case r.Force && r.To == m.Addr:
-			return ""
-		}
-		return unfit(e)
-	}
-	var to *entrant
-	for _, m := range d.replicas() {
-		if e := f.entrant(m.Addr); unable(m) == "" && cmp.Or(r.To, m.Addr) == m.Addr && (to == nil || d.switchesBetter(e, to)) {
-			to = e
-		}
-	}
-	var candidates []Candidate
-	for _, m := range d.replicas() {
-		c := Candidate{Addr: m.Addr, Reason: cmp.Or(unable(m), "fit, but not the first choice")}
-		if e := f.entrant(m.Addr); e != nil {
-			c.Offset, c.Priority, c.Chosen = e.sample.Offset, e.sample.Priority, e == to
-		}
-		if c.Chosen && r.To != "" {
-			c.Reason = "asked for"
-		} else if c.Chosen {
-			c.Reason = "first by replica-priority, then by lag"
-		}
-		candidates = append(candidates, c)
-	}
-	return to, candidates
-}
-
-// switchesBetter puts a replica that is fit to read from before one that would keep the writers waiting.
-func (d *decision) switchesBetter(a, b *entrant) bool {
-	return cmp.Or(copies.CompareBool(d.w.of(a.Addr).benched, d.w.of(b.Addr).benched), prefer(a, b)) < 0
-}
-
-func (d *decision) beginSwitchover(cause, reason string, master *Sample, to *entrant, candidates []Candidate) *Change {
-	c := d.begin(cause, reason, phasePrepare)
-	c.Donor, c.DonorRun, c.Wanted, c.Candidates = d.g.Master, master.RunID, to.Addr, candidates
-	c.To, c.ToRun = to.Addr, to.sample.RunID
-	d.step("choose", "%s", to.Addr)
-	d.emit("+selected-slave", to.Addr, "%s is chosen as the next master", to.Addr)
-	return c
 }

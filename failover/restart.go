@@ -14,7 +14,7 @@ const compareLimit = 100 * time.Millisecond
 
 // judgeRestart weighs a master that is no longer the process, or no longer has the data, on record.
 // A finding with no cause and no diagnosis means that it may carry on.
-func (d *decision) judgeRestart(s *Sample) finding {
+func (d detector) judgeRestart(s *Sample) finding {
 	replace := func(cause, format string, args ...any) finding {
 		return finding{cause: cause, diagnosis: masterRestarted, reason: fmt.Sprintf(format, args...)}
 	}
@@ -57,19 +57,4 @@ func (d *decision) judgeRestart(s *Sample) finding {
 		return replace(causeLostHistory, "the master has restarted with less history than %s", best.Addr)
 	}
 	return replace(causeRestart, "the master has restarted, and %s", cmp.Or(ch.Wait, "may lack the last writes that "+best.Addr+" has"))
-}
-
-// accept puts the serving master's process and replication id on record.
-func (d *decision) accept(f finding) {
-	m, s := d.g.member(d.g.Master), f.sample
-	if d.intact(m, s) {
-		f.basis = copies.Basis{Whole: true}
-	} else {
-		d.emit("+master-accepted", "", "%s carries on as the master after its restart: %s", m.Addr, f.reason)
-	}
-	d.g.extend(m, s, f.basis)
-	m.RunID, m.Proven = s.RunID, true
-	if !d.g.choosing() {
-		d.g.Outage = nil
-	}
 }

@@ -9,14 +9,17 @@ import (
 // markDelay keeps the commit of the mark out of the way of a crash failover, which commits it anyway.
 const markDelay = 200 * time.Millisecond
 
+// supervisor is in charge between failovers.
+type supervisor struct{ *decision }
+
 // supervise is the work between failovers: it begins one if the master needs replacing, and otherwise
 // brings the members into line with the record.
-func (d *decision) supervise() {
-	if next := d.successor(); next != "" {
-		d.adoptOutsideChange(next)
+func (d supervisor) supervise() {
+	if next := (observer{d.decision}).successor(); next != "" {
+		observer{d.decision}.adoptOutsideChange(next)
 		return
 	}
-	f := d.judge()
+	f := detector{d.decision}.judge()
 	d.g.Untidy = d.g.Untidy && (f.sample != nil || f.diagnosis == "")
 	handsOff := d.g.Paused && d.g.Change == nil
 	switch {
@@ -29,27 +32,21 @@ func (d *decision) supervise() {
 		d.begin(f.cause, f.reason, phasePark)
 		return
 	case f.sample == nil && handsOff:
-		f.sample, f.basis, f.reason = d.copiedMaster(), copies.Basis{From: d.g.Master}, "its replicas have copied it"
+		f.sample, f.basis, f.reason = observer{d.decision}.copiedMaster(), copies.Basis{From: d.g.Master}, "its replicas have copied it"
 	}
 	if f.sample == nil {
 		d.withoutMaster(f)
 		return
 	}
 	d.accept(f)
-	d.discover()
-	d.track(f.sample)
-	d.screen(handsOff && !d.g.Untidy)
-	d.keepInSyncSet()
-	d.noteStampRefusal()
-	if !handsOff || d.g.Untidy {
-		d.reconcile(f.sample)
-	}
+	roster{d.decision}.discover()
+	reconciler{d.decision}.run(f.sample, handsOff && !d.g.Untidy)
 }
 
 // withoutMaster is all that can be done while the master is neither serving nor being replaced.
-func (d *decision) withoutMaster(f finding) {
+func (d supervisor) withoutMaster(f finding) {
 	if d.g.Paused {
-		d.discover()
+		roster{d.decision}.discover()
 	}
 	o := d.w.of(d.g.Master)
 	if f.diagnosis != masterStillServing && !o.SilentSince.IsZero() && d.elapsed(o.SilentSince, markDelay) &&
@@ -61,7 +58,7 @@ func (d *decision) withoutMaster(f finding) {
 	}
 }
 
-func (d *decision) latestAdvance() time.Time {
+func (d supervisor) latestAdvance() time.Time {
 	var latest time.Time
 	for _, m := range d.replicas() {
 		if at := d.w.of(m.Addr).AdvancedAfter; at.After(latest) {
@@ -73,7 +70,7 @@ func (d *decision) latestAdvance() time.Time {
 
 // switchForPersistence begins a switchover to a replica whose own disk works, if there is one. It is
 // not repeated within failover-timeout of an attempt.
-func (d *decision) switchForPersistence(f finding) bool {
+func (d supervisor) switchForPersistence(f finding) bool {
 	if d.g.Changes > 0 && !d.elapsed(d.w.stageSince(), min(d.g.Settings.FailoverTimeout, 4*d.g.Settings.DownAfter)) {
 		return false
 	}

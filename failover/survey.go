@@ -29,7 +29,7 @@ type survey struct {
 
 // survey reads every member that is not quarantined through read, which returns nil for one whose
 // offset cannot be relied on.
-func (d *decision) survey(read func(*Member) *Sample) *survey {
+func (d *facts) survey(read func(*Member) *Sample) *survey {
 	f := &survey{g: d.g, mark: d.mark(), outage: d.outage()}
 	f.Field = rules.Field{History: d.g.history(), Bounds: d.g.bounds(), Replicas: d.g.directReplicas(), Watched: f.outage != nil}
 	f.MasterSilent = d.sample(d.g.Master) == nil && d.w.of(d.g.Master).Status != Refused
@@ -67,7 +67,7 @@ func (d *decision) survey(read func(*Member) *Sample) *survey {
 	return f
 }
 
-func (d *decision) entrant(f *survey, member rules.Member, m *Member, s *Sample) *entrant {
+func (d *facts) entrant(f *survey, member rules.Member, m *Member, s *Sample) *entrant {
 	e := &entrant{Member: member, record: m, sample: s}
 	e.Copy, e.Wrote, e.Copied = d.copyOf(m, s), m.Wrote, !proven(m, s) && visit.Copied(s)
 	e.Barred = !e.Master && barred(e) != ""

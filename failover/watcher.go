@@ -254,4 +254,4 @@ func (w *Watcher) Verdict(now time.Time) Verdict {
 func (w *Watcher) Addrs() []string { return w.log.Addrs() }
 
 // Knows reports whether addr is a member's address, or what a member's name resolves to.
-func (w *Watcher) Knows(addr string) bool { return (&decision{w: w, g: &w.g}).memberAt(addr) != nil }
+func (w *Watcher) Knows(addr string) bool { return (&facts{w: w, g: &w.g}).memberAt(addr) != nil }
