@@ -28,7 +28,7 @@ test: redis
 # make simulate SCHEDULES=50000 SEED=1000000
 SCHEDULES ?= 2000
 simulate:
-	$(GO) test -count=1 -timeout 0 -run Simulat ./failover -schedules $(SCHEDULES) $(if $(SEED),-seed $(SEED)) $(ARGS)
+	GOGC=800 $(GO) test -count=1 -timeout 0 -run Simulat ./failover -schedules $(SCHEDULES) $(if $(SEED),-seed $(SEED)) $(ARGS)
 
 test-clients: redis
 	@scripts/need.sh node npm python3-redis prometheus-redis-exporter

@@ -108,3 +108,12 @@ func TestMastersFileIsKeptIfItMayHaveWritesThatNobodyStamped(t *testing.T) {
 	sc.run(5 * time.Second)
 	sc.holds(sc.m, want)
 }
+
+func TestNoStampIsSentToAReplicaWithoutFunctions(t *testing.T) {
+	sc := stage(t, settings(0), func(sc scene) { sc.r2.before7 = true })
+	if sc.m.stamp.ID != "" {
+		t.Errorf("the master has the stamp %v", sc.m.stamp)
+	}
+	sc.r2.kill()
+	sc.within(3*time.Second, "a stamp", func() bool { return sc.m.stamp.ID != "" })
+}

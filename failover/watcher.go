@@ -130,9 +130,9 @@ func (w *Watcher) Lead(leading bool, now time.Time) {
 }
 
 func (w *Watcher) of(addr string) *observation {
-	server, o := w.log.Of(addr), w.observations[addr]
-	if o == nil || o.Server != server {
-		o = &observation{Server: server}
+	o := w.observations[addr]
+	if o == nil {
+		o = &observation{Server: w.log.Of(addr)}
 		w.observations[addr] = o
 	}
 	return o

@@ -1,6 +1,7 @@
 package evidence
 
 import (
+	"slices"
 	"time"
 
 	"regent/failover/internal/visit"
@@ -55,7 +56,7 @@ func (l *Log) stampDue(now time.Time) (stamp visit.Stamp, due bool) {
 	}
 	wait := stampInterval
 	switch {
-	case stamp == s.Stamp || s.ReplID != l.subject.Tip || !l.onRecord(s) || visit.CompareVersions(s.Version, "7.0") < 0:
+	case stamp == s.Stamp || s.ReplID != l.subject.Tip || !l.onRecord(s):
 		return stamp, false
 	case v.unstampedSince.IsZero() && (!missing || t.unseen > 1), t.written && !v.sampledAt.After(t.doneAt):
 		return stamp, false
@@ -64,7 +65,12 @@ func (l *Log) stampDue(now time.Time) (stamp visit.Stamp, due bool) {
 	case missing && !t.written:
 		wait = stampRetry
 	}
-	return stamp, now.Sub(t.sentAt) >= wait
+	return stamp, now.Sub(t.sentAt) >= wait && !slices.ContainsFunc(l.members, lacksFunctions)
+}
+
+// lacksFunctions reports whether o is too old for a stamp. As a replica, it would log each as a critical error.
+func lacksFunctions(o *Server) bool {
+	return o.Status == visit.Answered && o.Sample != nil && visit.CompareVersions(o.Sample.Version, "7.0") < 0
 }
 
 // Stamped takes the reply to the job that writes the stamp. It reports whether StampRefusal has changed.
