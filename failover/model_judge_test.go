@@ -1,6 +1,7 @@
 package failover_test
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -58,7 +59,9 @@ type process struct {
 	fromFile bool
 	// firstWrite and lastWrite span the writes that it took from clients.
 	firstWrite, lastWrite time.Time
-	seen, promoted        bool
+	// namedAt is when it last went on record as the master.
+	namedAt        time.Time
+	seen, promoted bool
 	// source is the process that a coordinator last told it to copy.
 	source string
 	// adopted means that an operator has given its data up.
@@ -139,7 +142,11 @@ func (w *world) overwritten(s, upstream *server) {
 	w.logf("%s copies %s in full", s.addr, upstream.addr)
 	p := w.processes[s.run]
 	lost := s.keys().without(upstream.data).without(w.expired).without(w.givenUp)
-	preventable := w.reached(s, reaction) && w.reached(upstream, reaction)
+	root := upstream
+	for range w.servers {
+		root = cmp.Or(w.resolve(root.following), root)
+	}
+	preventable := w.reached(s, reaction) && w.reached(root, reaction)
 	if !p.adopted && (p.source == upstream.run || preventable) {
 		if beyond := w.beyondBounds(lost, s, upstream); beyond.count() > 0 {
 			w.violate("condition 1: %s is made to copy %s, which destroys %v (%d confirmed)", s.addr, upstream.addr, beyond, beyond.and(w.confirmed).count())
@@ -181,7 +188,7 @@ func (w *world) beyondBounds(lost writes, s, upstream *server) (beyond writes) {
 			beyond.add(n)
 		case !o.named && w.served[o.by.server] && o.by.lastWrite.Sub(o.by.firstWrite) <= maxLoss:
 		case idLost && (o.at.Sub(firstLost[o.by]) <= second || o.hidden):
-		case own || o.by.promoted && !o.named:
+		case own || holder.namedAt.After(o.at) || o.by.promoted && !o.named:
 			tail.add(n)
 		default:
 			beyond.add(n)
@@ -270,7 +277,7 @@ func (w *world) committed(old, g failover.Group, plan failover.Plan) {
 func (w *world) installed(old failover.Group, master *server, run string) {
 	w.masterRun, w.served[master] = run, true
 	p := w.processes[run]
-	if p.fromFile {
+	if p.namedAt = w.now; p.fromFile {
 		w.fileServedAt = w.now
 	} else if p.loaded != master.data && p.promoted {
 		w.replicaServedAt = w.now
@@ -302,12 +309,16 @@ func (w *world) checkKept(old failover.Group, master *server) {
 		// It has served since it restarted, and either choice would cost writes.
 		return
 	}
-	if holder := w.server(old.Master); w.lagging[master] > maxLoss+second && w.member(holder).Quarantine == "" {
+	// The master may have caught up from another replica since.
+	stale := !slices.ContainsFunc(w.servers, func(s *server) bool {
+		return s.data.and(w.line) == master.data.and(w.line) && w.lagging[s] <= maxLoss+second
+	})
+	if holder := w.server(old.Master); stale && w.member(holder).Quarantine == "" {
 		held := holder.keys()
 		if !holder.up {
 			held = holder.snapshot.keys()
 		}
-		if held = held.and(missing); held.count() > 0 && !w.reached(holder, 0) {
+		if held = held.and(missing); held.count() > 0 && (!holder.running() || w.isCut(w.leader.name, holder.addr)) {
 			w.violate("guarantee 3: %s becomes the master after long lacking %v, which %s has", master.addr, held, holder.addr)
 		}
 	}
@@ -347,7 +358,7 @@ func chosenAt(c *failover.Change) (at time.Time) {
 // stopped is right to wait, or "".
 func (w *world) mayNeedOperator() string {
 	var left, quarantined int
-	whole, eligible := false, false
+	whole := false
 	for _, s := range w.servers {
 		switch {
 		case s.gone:
@@ -355,15 +366,12 @@ func (w *world) mayNeedOperator() string {
 			quarantined++
 		default:
 			left++
-			eligible = eligible || s.priority > 0
-			whole = whole || w.line.without(s.data).count() == 0 && s.keys().count() > 0 && !w.outOfStep[s]
+			whole = whole || s.priority > 0 && w.line.without(s.data).count() == 0 && s.keys().count() > 0 && !w.outOfStep[s]
 		}
 	}
 	switch {
 	case w.anyGone() && !whole:
-		return "a holder is gone for good, and only stale copies are left"
-	case w.anyGone() && !eligible:
-		return "a holder is gone for good, and only replicas with a priority of 0 are left"
+		return "a holder is gone for good, and only stale or priority-0 copies are left"
 	case w.minAcks > 0 && w.anyGone():
 		return "min-acks lacks its proof: a member is gone for good"
 	case w.minAcks > 0 && quarantined > 0 && left <= w.minAcks:

@@ -56,7 +56,7 @@ type Copy struct {
 	Stamp visit.Stamp
 	// BeyondStamp is how many bytes an exact copy holds after its stamp.
 	BeyondStamp int64
-	// Doubtful means that it has no stamp, and that nothing shows its file to have had any of its keys.
+	// Doubtful means that it has no stamp, and that the writes since it started could account for all its keys.
 	Doubtful bool
 	// Own means that this process has taken writes as a master to which Regent sent nobody.
 	Own bool
@@ -86,8 +86,10 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 	c.Unrecorded = !c.At.Known && (s.WasLinked || loadedID) && h.Link(s.ReplID) == nil && h.Link(s.PrevID) == nil
 
 	stamped := c.Stamp.ID != ""
-	// The keys of an append-only file are not counted as loaded, unless it has been rewritten. Before 7.0 none are.
-	c.Doubtful = !stamped && !c.At.Known && c.Own && (s.StartedEmpty || visit.CompareVersions(s.Version, "7.0") < 0)
+	// The keys of an append-only file are not counted as loaded unless it has been rewritten, and before 7.0
+	// none are. Then only its clients' writes can show that it started with nothing.
+	mayBeNew := !stamped && !c.At.Known && c.Own && !r.Live && (s.StartedEmpty || visit.CompareVersions(s.Version, "7.0") < 0)
+	c.Doubtful = mayBeNew && s.Keys <= s.Writes
 	switch {
 	case s.Flushed, c.Empty && !stamped && (c.Origin != Memory || !c.At.Known):
 		return Copy{Origin: c.Origin, Empty: true}
@@ -100,8 +102,7 @@ func (h History) Read(s *visit.Sample, r Record) Copy {
 		c.Kind, c.At = Ours, h.stampPosition(c.Stamp)
 	case !r.InRole || s.Stamp.ID != "" || c.Unrecorded && r.Stamped && c.Origin != Memory:
 		c.Kind = Foreign
-	case c.Doubtful && s.StartedEmpty && !r.Live && (!s.AOF || r.Stamped && s.Keys <= s.Writes):
-		// Its clients' writes account for its keys.
+	case mayBeNew && s.StartedEmpty && (!s.AOF || r.Stamped && c.Doubtful):
 		c.Kind = Lost
 	case r.Stamped || c.Unrecorded || h.Link(r.Seen) == nil:
 		c.Kind = Unplaced

@@ -166,7 +166,7 @@ func Best(f Field) Member {
 		c := m.Copy
 		return []bool{
 			f.MinAcks > 0 && Proves(f, m),
-			c.Kind == copies.Ours, c.Kind == copies.Unplaced, c.Kind == copies.Foreign, c.Kind == copies.Lost && !c.Empty,
+			c.Kind == copies.Ours && !c.Doubtful, c.Kind == copies.Ours, c.Kind == copies.Unplaced, c.Kind == copies.Foreign, c.Kind == copies.Lost && !c.Empty,
 			!m.Behind, m.InSet, m.Linked,
 			// It has gone on since it restarted, or is known to have got far.
 			(c.Exact || c.Stamp.ID != "") && (m.Master && (m.Wrote != Nothing || m.Copied) || c.Unrecorded),
