@@ -117,3 +117,18 @@ func TestNoStampIsSentToAReplicaWithoutFunctions(t *testing.T) {
 	sc.r2.kill()
 	sc.within(3*time.Second, "a stamp", func() bool { return sc.m.stamp.ID != "" })
 }
+
+func TestMasterThatServedUnseenIsNotLevelWithAFile(t *testing.T) {
+	sc := stage(t, settings(0), keeping(keepsAOF))
+	sc.isolate(sc.m, true)
+	for _, s := range []*server{sc.r1, sc.r2} {
+		s.kill()
+		s.start(0)
+	}
+	sc.masterBecomes(sc.r1, 10*time.Second)
+	want := sc.m.data
+	sc.isolate(sc.m, false)
+	sc.diagnosed("quarantined", sc.m.addr)
+	sc.run(5 * time.Second)
+	sc.holds(sc.m, want)
+}

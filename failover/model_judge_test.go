@@ -47,7 +47,8 @@ type origin struct {
 	// named means that it went to the master on record. hidden means that some node could not reach that
 	// master, and unwatched that there was no leader or the group was paused.
 	named, hidden, unwatched bool
-	// unseenAck means that a replica confirmed it which no leader had read.
+	// unseenAck means that a replica confirmed it which no leader had read, or which had forgotten in a restart
+	// that it was taken from this master.
 	unseenAck bool
 }
 
@@ -57,6 +58,8 @@ type process struct {
 	// loaded is what it started with, and fromFile means that no replication id came with that.
 	loaded   writes
 	fromFile bool
+	// copied is what it got from a master that had restarted and was not on record, and so has no known id either.
+	copied writes
 	// firstWrite and lastWrite span the writes that it took from clients.
 	firstWrite, lastWrite time.Time
 	// namedAt is when it last went on record as the master.
@@ -121,7 +124,9 @@ func (w *world) accepted(s *server, n int) {
 
 func (w *world) confirmedBy(s *server, n int) {
 	w.confirmed.add(n)
-	w.origins[n].unseenAck = slices.ContainsFunc(s.replicas(), func(r *server) bool { return !w.processes[r.run].seen })
+	w.origins[n].unseenAck = slices.ContainsFunc(s.replicas(), func(r *server) bool {
+		return !w.processes[r.run].seen || !w.origins[n].named && (!r.canSave || r.regenerated != nil)
+	})
 }
 
 // told is called as a coordinator points s at addr.
@@ -153,6 +158,9 @@ func (w *world) overwritten(s, upstream *server) {
 		}
 	}
 	p.adopted, p.fromFile, p.loaded = false, false, writes{}
+	if p.copied = (writes{}); upstream.master() && upstream.run != w.masterRun {
+		p.copied = w.processes[upstream.run].loaded
+	}
 	for _, other := range w.servers {
 		// Whoever was told to copy s was told so for the data that it had.
 		if q := w.processes[other.run]; other == s || q.source == s.run {
@@ -187,7 +195,7 @@ func (w *world) beyondBounds(lost writes, s, upstream *server) (beyond writes) {
 		case w.confirmed.has(n) && !o.unseenAck && (!reloaded || !w.filed.has(n)):
 			beyond.add(n)
 		case !o.named && w.served[o.by.server] && o.by.lastWrite.Sub(o.by.firstWrite) <= maxLoss:
-		case idLost && (o.at.Sub(firstLost[o.by]) <= second || o.hidden):
+		case idLost && o.at.Sub(firstLost[o.by]) <= second:
 		case own || holder.namedAt.After(o.at) || o.by.promoted && !o.named:
 			tail.add(n)
 		default:
@@ -324,7 +332,7 @@ func (w *world) checkKept(old failover.Group, master *server) {
 	}
 	for _, s := range w.servers {
 		// Only a server that has not restarted since it had a write can be shown to have it.
-		held := missing.and(s.keys()).without(w.processes[s.run].loaded)
+		held := missing.and(s.keys()).without(w.processes[s.run].loaded).without(w.processes[s.run].copied)
 		if !s.up || w.member(s).Quarantine != "" || held.count() == 0 {
 			continue
 		}

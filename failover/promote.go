@@ -24,6 +24,9 @@ func (d changer) promote() {
 		d.withdrawPromotion(c.To + " stopped answering or restarted before it was announced")
 		return
 	}
+	if c.To != c.From && d.masterReturned() {
+		return
+	}
 	if rival := d.fresherThan(s); rival != "" && !c.forced() {
 		d.startOver("%s has come back with more history than %s", rival, c.To)
 		return

@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"regent/failover/internal/copies"
+	"regent/failover/internal/rules"
+	"regent/failover/internal/visit"
 )
 
 // markDelay keeps the commit of the mark out of the way of a crash failover, which commits it anyway.
@@ -47,6 +49,8 @@ func (d supervisor) supervise() {
 func (d supervisor) withoutMaster(f finding) {
 	if d.g.Paused {
 		roster{d.decision}.discover()
+	} else if f.diagnosis != "" && d.sample(d.g.Master) == nil {
+		d.parkStrays()
 	}
 	o := d.w.of(d.g.Master)
 	if f.diagnosis != masterStillServing && !o.SilentSince.IsZero() && d.elapsed(o.SilentSince, markDelay) &&
@@ -55,6 +59,20 @@ func (d supervisor) withoutMaster(f finding) {
 	}
 	if d.g.Change != nil && f.diagnosis != "" && d.elapsed(d.w.stageSince(), d.g.Settings.FailoverTimeout) {
 		d.end(outcomeDone, "the new master failed before every replica had been repointed")
+	}
+}
+
+// parkStrays parks the members that have restarted as a master, or as the replica of a wrong one. They cannot be
+// repointed while the master is out of reach, and would take writes or copy each other meanwhile.
+func (d supervisor) parkStrays() {
+	for _, m := range d.replicas() {
+		s := d.sample(m.Addr)
+		if s == nil || s.Loading || m.Proven || m.Unverified || visit.Parked(s) || d.follows(s, d.g.upstreamOf(m)) {
+			continue
+		}
+		if d.gate(d.g.history(), m, s).Action != rules.LeaveAlone {
+			d.send(m.Addr, Commands{Follow: ParkAddr, CutReplicas: s.Master, DropClients: s.Master})
+		}
 	}
 }
 

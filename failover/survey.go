@@ -129,7 +129,7 @@ func (f *survey) basis(ch rules.Choice) copies.Basis {
 	c := source.Copy
 	b := copies.Basis{
 		From: f.g.Master, Kept: source.Master, Origin: c.Origin, Linked: ch.Row == rules.LinkedReplica,
-		Proof: ch.Proof && !ch.Unfenced, Stamps: f.outage.stamping(f.g, c.Stamp),
+		Mark: f.mark, Proof: ch.Proof && !ch.Unfenced, Stamps: f.outage.stamping(f.g, c.Stamp),
 		Reached: f.Watched && c.Exact && !source.Behind,
 	}
 	if f.master != nil && f.master.Linked {

@@ -46,6 +46,10 @@ func (h History) Excess(c Copy, own bool) (cuts []Cut) {
 		default:
 			cut.Relation = Unknown
 		}
+		if inDoubt := cut.Relation == Level || cut.Relation == Unknown; inDoubt && c.Exact && comparable && held-l.Basis.Mark > visit.PingSize {
+			// It went on beyond all that was seen, where no stamp could follow.
+			cut.Relation, cut.From, cut.To = Ahead, l.Basis.Mark, held
+		}
 		if cut.Relation != Contained {
 			cuts = append(cuts, cut)
 		}

@@ -54,6 +54,8 @@ type Basis struct {
 	// Reached means that the master was watched to its end, and that the id has all that was seen of it.
 	Reached bool     `json:"reached,omitempty"`
 	Stamps  Stamping `json:"stamps,omitempty"`
+	// Mark is the highest offset that had been seen under the id before.
+	Mark int64 `json:"mark,omitempty"`
 	// Proof means that it has every write that min-acks replicas confirmed.
 	Proof bool `json:"proof,omitempty"`
 }
