@@ -189,3 +189,15 @@ func TestMasterThatHasJustRestartedEmptyIsNotTakenForEstablished(t *testing.T) {
 	sc.masterBecomes(sc.r1, 3*time.Second)
 	sc.holds(sc.r1, want)
 }
+
+func TestRollingRestartThatIsFasterThanTheProbesKeepsItsProof(t *testing.T) {
+	sc := stage(t, settings(1), keeping(keepsAOF), func(sc scene) { sc.syncDelay = 0 })
+	sc.run(time.Second - sc.now.Sub(sc.origin)%time.Second + 2*failover.Tick)
+	sc.r2.stop()
+	sc.r2.start(0)
+	sc.within(800*time.Millisecond, "it has copied the master", func() bool { return sc.r2.link == linkUp })
+	sc.m.stop()
+	sc.masterBecomes(sc.r1, time.Second)
+	sc.m.start(0)
+	sc.heals()
+}

@@ -77,8 +77,8 @@ func (d *facts) entrant(f *survey, member rules.Member, m *Member, s *Sample) *e
 	}
 	e.Behind = f.History.Behind(e.Copy, f.mark, stamp)
 	hasTip := e.Copy.Exact && e.Copy.Origin == copies.Memory && s.ReplID == d.g.Tip
-	// It may have caught up since the last commit.
-	e.Proven = proven(m, s) || hasTip && d.w.log.CaughtUpTo(s.Offset).After(d.w.of(m.Addr).RunSince)
+	// It may have caught up since the last commit. One that started from a file had no id, so it has copied the master in full.
+	e.Proven = proven(m, s) || hasTip && (s.AOF && !e.Behind || d.w.log.CaughtUpTo(s.Offset).After(d.w.of(m.Addr).RunSince))
 	if e.Master {
 		e.Linked = proven(m, s) && e.Copy.Exact && !e.Behind
 		return e
