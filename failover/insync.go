@@ -61,6 +61,11 @@ func (d reconciler) outOfStep(m *Member, service evidence.Service) (time.Duratio
 		listed = d.listing(upstream, m)
 	}
 	online := listed != nil && listed.Online
+	unlinked := service.SampledAt.Sub(o.LinkedAt)
+	if last := o.Sample; last != nil && last.WasLinked && last.ReplID == d.g.Tip {
+		// It may have been behind already when it lost its link.
+		unlinked = max(unlinked, d.w.log.Lag(last.Offset, service.SampledAt))
+	}
 	switch {
 	case online && listed.AckAge >= silentLink && !d.gone(m.Addr):
 		return listed.AckAge, outUnlinked
@@ -70,11 +75,11 @@ func (d reconciler) outOfStep(m *Member, service evidence.Service) (time.Duratio
 		// Only this node cannot read it. The offset that it has acknowledged is up to a second old.
 		return d.w.log.Lag(listed.Offset, service.SampledAt.Add(-time.Second)), outBehind
 	case d.gone(m.Addr):
-		return service.SampledAt.Sub(o.LinkedAt), outDown
+		return unlinked, outDown
 	case s == nil:
 		return 0, outUnlinked
 	case s.LinkUp:
 		return service.SampledAt.Sub(o.IDSince), outUnlinked
 	}
-	return service.SampledAt.Sub(o.LinkedAt), outUnlinked
+	return unlinked, outUnlinked
 }

@@ -162,19 +162,34 @@ func Best(f Field) Member {
 	if len(leading) == 0 {
 		leading = f.Read
 	}
-	merits := func(m Member) []bool {
-		c := m.Copy
-		return []bool{
-			f.MinAcks > 0 && Proves(f, m),
-			c.Kind == copies.Ours && !c.Doubtful, c.Kind == copies.Ours, c.Kind == copies.Unplaced, c.Kind == copies.Foreign, c.Kind == copies.Lost && !c.Empty,
-			!m.Behind, m.InSet, m.Linked,
-			// It has gone on since it restarted, or is known to have got far.
-			(c.Exact || c.Stamp.ID != "") && (m.Master && (m.Wrote != Nothing || m.Copied) || c.Unrecorded),
-			c.Exact && (m.Master && !m.Behind || !f.allows(c.BeyondStamp)),
-			!m.Barred, holds(m) && c.Origin == copies.File, c.Exact, m.Master,
-		}
+	return slices.MinFunc(leading, func(a, b Member) int { return slices.CompareFunc(f.merits(b), f.merits(a), copies.CompareBool) })
+}
+
+// merits lists what speaks for a copy, the weightiest first.
+func (f Field) merits(m Member) []bool {
+	c := m.Copy
+	return []bool{
+		f.MinAcks > 0 && Proves(f, m),
+		// The group's data goes before any keys, and those before none.
+		c.Kind == copies.Ours && !c.Doubtful,
+		c.Kind == copies.Ours,
+		c.Kind == copies.Unplaced,
+		c.Kind == copies.Foreign,
+		c.Kind == copies.Lost && !c.Empty,
+		// What was seen of it when the master failed.
+		!m.Behind,
+		m.InSet,
+		m.Linked,
+		// It has gone on since the master restarted.
+		(c.Exact || c.Stamp.ID != "") && (m.Master && (m.Wrote != Nothing || m.Copied) || c.Unrecorded),
+		// It is the master's own snapshot, or its offset shows far more than its stamp does.
+		c.Exact && (m.Master && !m.Behind || !f.allows(c.BeyondStamp)),
+		!m.Barred,
+		// A file before a snapshot, then the former master.
+		holds(m) && c.Origin == copies.File,
+		c.Exact,
+		m.Master,
 	}
-	return slices.MinFunc(leading, func(a, b Member) int { return slices.CompareFunc(merits(b), merits(a), copies.CompareBool) })
 }
 
 // Proves reports whether m has every confirmed write. Each is on the master and on min-acks replicas, so
