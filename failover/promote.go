@@ -69,6 +69,10 @@ func (d changer) fresherThan(s *Sample) string {
 		if other == nil || other.Loading || m.Quarantine != "" || m.Addr == to.Addr || d.wasCandidate(m.Addr, other) {
 			continue
 		}
+		if (other.ReplID == s.ReplID || other.ReplID == s.PrevID) && other.Offset <= s.Offset {
+			// The target has caught up from it, whatever the record makes of the two.
+			continue
+		}
 		c := d.copyOf(&m, other)
 		// What only lies on a branch is no reason to choose again, unless the restarted master is still taking it.
 		serving := m.Addr == d.g.Master && other.Master

@@ -153,7 +153,7 @@ func TestSimulationCatchesMissingRules(t *testing.T) {
 // These schedules, beyond the usual range, each reach a rule that the others rarely do.
 func TestRareSchedules(t *testing.T) {
 	t.Parallel()
-	for _, seed := range []uint64{101342, 101470, 103501, 105872, 110030, 119961, 1000807, 1008161, 1033160} {
+	for _, seed := range []uint64{101342, 101470, 103501, 105872, 110030, 119961, 1000807, 1008161, 1033160, 1046608} {
 		if play(seed, false).violation != "" {
 			t.Errorf("seed %d: %s", seed, play(seed, true).report())
 		}
