@@ -23,7 +23,7 @@ func crashPart(t *testing.T) []row {
 	for _, sys := range []system{sentinel, regent} {
 		trials(t, sys, *runs, func(t *testing.T, tr trial) { took.of(sys).addTime(tr.crash(t)) })
 	}
-	return []row{took.fraction("`kill -9` of the master", "ms", 40).charted("Master crashes")}
+	return []row{took.fraction("`kill -9` of the master", "ms", 100).charted("Master crashes")}
 }
 
 func hangPart(t *testing.T) []row {
