@@ -190,6 +190,8 @@ func (l *ledger) sighted(numbers []int, now time.Time) {
 			p.reign = &reign{sinceBoot: !p.wasReplica}
 		}
 		w.reign, w.at, w.watched = p.reign, now, !p.reachedSince.IsZero()
+		// A restart is one fault. Another has kept the leader away if the server then serves unseen.
+		l.secondFault = l.secondFault || !w.watched && !p.seen && p != p.lives[0]
 		if !p.ended.IsZero() {
 			w.at = p.ended
 		}
