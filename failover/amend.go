@@ -76,7 +76,7 @@ func (d operator) drain(m *Member, drained bool) error {
 // with min-acks or without a serving master, and former masters, which must be demoted if they return.
 func (w *Watcher) Reset(c Circumstances, now time.Time) Plan {
 	d := operator{w.consider(c, false, now)}
-	if d.g.Tip != "" && d.g.Change == nil && d.g.Settings.MinAcks == 0 && (detector{d.decision}).judge().sample != nil {
+	if d.g.Tip != "" && d.g.Change == nil && d.g.Settings.MinAcks == 0 && detector(d).judge().sample != nil {
 		for _, old := range w.g.Members {
 			m, o := d.g.member(old.Addr), w.of(old.Addr)
 			if dead := o.Status == Refused || !w.log.DownSince(o.Server, now).IsZero(); dead && !m.BootsAsMaster && !d.attached(m) {

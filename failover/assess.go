@@ -64,7 +64,7 @@ func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 	a := Assessment{State: "unknown", Quorum: d.quorum(), Instances: make([]Instance, 0, len(w.g.Members))}
 	var f finding
 	if d.g.Tip != "" {
-		f = detector{d.decision}.judge()
+		f = detector(d).judge()
 	}
 	down, refused := d.votes()
 	a.Agreed, a.ObjectivelyDown = down, down >= a.Quorum && f.sample == nil
@@ -78,7 +78,7 @@ func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 		a.Instances = append(a.Instances, d.describe(m))
 	}
 	if d.g.Tip == "" {
-		_, why := observer{d.decision}.evidentMaster()
+		_, why := observer(d).evidentMaster()
 		a.Diagnoses = []Diagnosis{cmp.Or(why, d.diagnosis(groupNotSeen, "", "the group's roles are being read"))}
 		return a
 	}

@@ -51,7 +51,7 @@ func (d observer) learn() {
 	_, pending := d.fresh(d.g.Master, time.Time{})
 	pending = d.anyPending(time.Time{}) || pending
 	members := len(d.g.Members)
-	if (roster{d.decision}).discover() || pending || len(d.g.Members) != members {
+	if roster(d).discover() || pending || len(d.g.Members) != members {
 		return
 	}
 	if addr, _ := d.evidentMaster(); addr != "" {

@@ -167,7 +167,7 @@ func (d changer) giveUp() bool {
 		d.abort("the master answers again")
 		return true
 	}
-	f := detector{d.decision}.judgeRestart(s)
+	f := detector(d).judgeRestart(s)
 	if f.sample != nil {
 		d.abort("the master has restarted, and %s", f.reason)
 		d.accept(f)

@@ -80,7 +80,7 @@ func (d operator) failover(r Request) (Record, error) {
 		}
 		return d.takeOver(r, finding{})
 	}
-	f := detector{d.decision}.judge()
+	f := detector(d).judge()
 	if f.sample == nil || r.Force && r.To != "" && d.g.member(r.To).Quarantine != "" {
 		return d.takeOver(r, f)
 	}
@@ -108,14 +108,14 @@ func (d operator) failover(r Request) (Record, error) {
 // any that is a master with data is quarantined.
 func (d operator) nameMaster(r Request) (Record, error) {
 	if r.To == "" || !r.Force {
-		_, why := observer{d.decision}.evidentMaster()
+		_, why := observer(d).evidentMaster()
 		return Record{}, refuse(ErrUnsafe, "the master of %s is not known: %s", d.g.Name, cmp.Or(why.Message, "try again in a moment"))
 	}
 	if s := d.sample(r.To); s == nil || !visit.Serving(s) {
 		return Record{}, refuse(ErrNoCandidate, "%s does not answer as a master; make it one with REPLICAOF NO ONE, or name another", r.To)
 	}
 	c := d.begin(causeManual, "an operator named the master", phaseRepoint)
-	observer{d.decision}.settleOn(r.To)
+	observer(d).settleOn(r.To)
 	c.To, c.Epoch = r.To, d.g.Epoch
 	d.step("announce", "%s is the master of epoch %d", r.To, c.Epoch)
 	d.end(outcomeDone, "")

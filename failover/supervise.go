@@ -17,11 +17,11 @@ type supervisor struct{ *decision }
 // supervise is the work between failovers: it begins one if the master needs replacing, and otherwise
 // brings the members into line with the record.
 func (d supervisor) supervise() {
-	if next := (observer{d.decision}).successor(); next != "" {
-		observer{d.decision}.adoptOutsideChange(next)
+	if next := observer(d).successor(); next != "" {
+		observer(d).adoptOutsideChange(next)
 		return
 	}
-	f := detector{d.decision}.judge()
+	f := detector(d).judge()
 	d.g.Untidy = d.g.Untidy && (f.sample != nil || f.diagnosis == "")
 	handsOff := d.g.Paused && d.g.Change == nil
 	switch {
@@ -34,21 +34,21 @@ func (d supervisor) supervise() {
 		d.begin(f.cause, f.reason, phasePark)
 		return
 	case f.sample == nil && handsOff:
-		f.sample, f.basis, f.reason = observer{d.decision}.copiedMaster(), copies.Basis{From: d.g.Master}, "its replicas have copied it"
+		f.sample, f.basis, f.reason = observer(d).copiedMaster(), copies.Basis{From: d.g.Master}, "its replicas have copied it"
 	}
 	if f.sample == nil {
 		d.withoutMaster(f)
 		return
 	}
 	d.accept(f)
-	roster{d.decision}.discover()
-	reconciler{d.decision}.run(f.sample, handsOff && !d.g.Untidy)
+	roster(d).discover()
+	reconciler(d).run(f.sample, handsOff && !d.g.Untidy)
 }
 
 // withoutMaster is all that can be done while the master is neither serving nor being replaced.
 func (d supervisor) withoutMaster(f finding) {
 	if d.g.Paused {
-		roster{d.decision}.discover()
+		roster(d).discover()
 	} else if f.diagnosis != "" && d.sample(d.g.Master) == nil {
 		d.parkStrays()
 	}
