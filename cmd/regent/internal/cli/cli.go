@@ -56,11 +56,7 @@ func Run(ctx context.Context, p Process) int {
 	root.SetArgs(append([]string{}, p.Args...))
 	root.SetOut(a.out)
 	root.SetErr(a.diag)
-	root.SetUsageTemplate(strings.NewReplacer(
-		".FlagUsages ", fmt.Sprintf(".FlagUsagesWrapped %d ", a.out.Columns()),
-		// A family runs only in order to refuse.
-		"if .Runnable", "if not .HasSubCommands",
-	).Replace(root.UsageTemplate()))
+	root.SetUsageFunc(a.printUsage)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil && a.out.Err() != nil {
 		err = fmt.Errorf("cannot write the output: %w", a.out.Err())
@@ -147,7 +143,6 @@ func (a *app) rootCommand() *cobra.Command {
 Run "regent demo" to see it work.
 
 Exit status: 0 done, 1 failed or found a problem, 2 wrong usage.`,
-		Version:          a.Version,
 		SilenceErrors:    true,
 		SilenceUsage:     true,
 		PersistentPreRun: func(*cobra.Command, []string) { a.running = true },
@@ -155,7 +150,6 @@ Exit status: 0 done, 1 failed or found a problem, 2 wrong usage.`,
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON")
 	root.SetFlagErrorFunc(flagError)
 	root.SetHelpCommand(helpCommand())
-	root.SetVersionTemplate("regent {{.Version}}\n")
 	for _, section := range []struct {
 		title    string
 		commands []*cobra.Command
@@ -175,7 +169,7 @@ Exit status: 0 done, 1 failed or found a problem, 2 wrong usage.`,
 	root.InitDefaultCompletionCmd()
 	commands := root.Commands()
 	dispatching(commands[slices.IndexFunc(commands, func(c *cobra.Command) bool { return c.Name() == "completion" })])
-	return dispatching(root)
+	return a.withVersionFlag(dispatching(root))
 }
 
 func (a *app) versionCommand() *cobra.Command {
