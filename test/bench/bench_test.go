@@ -17,15 +17,15 @@ import (
 )
 
 var (
-	partList = flag.String("parts", "crash,hang,vanish,manual,fleet,lookups,clients,loss,scale", "the parts to run; soak is one more")
+	partList = flag.String("parts", "crash,hang,vanish,manual,fleet,lookups,clients,loss,alone", "the parts to run; soak is one more")
 	runs     = flag.Int("runs", 7, "runs of each failover; the slower parts make at most 3")
 	publish  = flag.Bool("publish", false, "write the results into docs/performance.md")
 
-	fleetSize      = flag.Int("groups", 100, "groups in the fleet; scale runs ten times as many")
-	scaleDownAfter = flag.Duration("scale-down-after", 10*time.Second, "down-after in scale")
-	scaleElection  = flag.Duration("scale-election-timeout", 2*time.Second, "election-timeout in scale")
-	crowdSize      = flag.Int("clients", 5000, "clients that wait for a switch")
-	soakTime       = flag.Duration("soak", 20*time.Minute, "length of the soak")
+	fleetSize   = flag.Int("groups", 100, "groups in the fleet of real servers")
+	sizeList    = flag.String("sizes", "100,1000,max", "the numbers of groups in alone; max is as many as the descriptors allow")
+	profile     = flag.Bool("profile", false, "profile the nodes in alone")
+	clientCount = flag.Int("clients", 5000, "clients that wait for a switch")
+	soakTime    = flag.Duration("soak", 20*time.Minute, "length of the soak")
 )
 
 // downAfter is the same for both systems.
@@ -49,21 +49,23 @@ var parts = []part{
 	{"lookups", "lookups", lookupsPart},
 	{"clients", "clients", clientsPart},
 	{"loss", "loss", lossPart},
-	// The disk is busy for a while after its thousands of servers, which would slow the commits of a part that is timed.
-	{"scale", "scale", scalePart},
+	{"alone", "alone", alonePart},
 	{"soak", "soak", soakPart},
 }
 
 func TestBench(t *testing.T) {
 	wanted := strings.Split(*partList, ",")
 	checkSettings(t, wanted)
-	out := filepath.Join(lab.Root(t), "bin", "bench")
+	out := resultsDir(t)
 	if err := os.RemoveAll(out); err != nil {
 		t.Fatal(err)
 	}
 	// A failed fleet has thousands of logs.
 	t.Setenv("LAB_TAIL", "0")
 	t.Setenv("LAB_KEEP", filepath.Join(out, "logs"))
+	if *profile {
+		buildProfiled(t)
+	}
 	lab.Binary(t)
 
 	r := newReport()
@@ -88,12 +90,20 @@ func TestBench(t *testing.T) {
 	}
 }
 
+func resultsDir(t *testing.T) string { return filepath.Join(lab.Root(t), "bin", "bench") }
+
 func checkSettings(t *testing.T, wanted []string) {
 	if lab.Race() {
 		t.Fatal("the race detector would slow Regent and not Sentinel; run without -race")
 	}
-	if min(*runs, *fleetSize, *crowdSize) < 1 {
+	if min(*runs, *fleetSize, *clientCount) < 1 {
 		t.Fatal("-runs, -groups and -clients must be 1 or more")
+	}
+	if *profile && *publish {
+		t.Fatal("profiling slows the nodes; publish from a run without -profile")
+	}
+	if slices.Contains(wanted, "alone") {
+		fleetSizes(t)
 	}
 	var known []string
 	for _, p := range parts {

@@ -22,9 +22,9 @@ func rest(since time.Time, lookups int) {
 	time.Sleep(max(time.Millisecond, time.Since(since)/500, time.Duration(lookups)*100*time.Microsecond))
 }
 
-// A seeker is the client that failovers are timed with. It asks the coordinators in turn, on connections
+// A pollingClient is the client that failovers are timed with. It asks the coordinators in turn, on connections
 // that it keeps, and writes to a group as soon as one of them names another master.
-type seeker struct {
+type pollingClient struct {
 	addrs []string
 	conns []*lab.Conn
 }
@@ -32,7 +32,7 @@ type seeker struct {
 // timeToWrite injects a fault, and returns the time from then until every group has accepted a write on
 // a master other than the one that it started with.
 func timeToWrite(t *testing.T, addrs []string, groups []*lab.Group, fault func()) time.Duration {
-	s := &seeker{addrs: addrs, conns: make([]*lab.Conn, len(addrs))}
+	s := &pollingClient{addrs: addrs, conns: make([]*lab.Conn, len(addrs))}
 	defer s.close()
 	for at := range addrs {
 		if got := s.lookUp(at, []int{0}); got[0] != groups[0].Master.Addr {
@@ -77,7 +77,7 @@ func timeToWrite(t *testing.T, addrs []string, groups []*lab.Group, fault func()
 }
 
 // lookUp asks one coordinator for the masters of some groups, and returns the answers that it got.
-func (s *seeker) lookUp(at int, groups []int) map[int]string {
+func (s *pollingClient) lookUp(at int, groups []int) map[int]string {
 	if s.conns[at] == nil {
 		conn, err := lab.Dial(s.addrs[at], 5*time.Second)
 		if err != nil {
@@ -108,7 +108,7 @@ func (s *seeker) lookUp(at int, groups []int) map[int]string {
 	return masters
 }
 
-func (s *seeker) close() {
+func (s *pollingClient) close() {
 	for _, conn := range s.conns {
 		if conn != nil {
 			conn.Close()

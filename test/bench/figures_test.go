@@ -57,7 +57,9 @@ func (p pair) of(sys system) *samples {
 type row struct {
 	label          string
 	columns, cells [2]string
-	runs, ratio    string
+	// moreColumns and moreCells follow those, and have no part in the ratio.
+	moreColumns, moreCells []string
+	runs, ratio            string
 	// target is empty for a figure that is only reported.
 	target string
 	met    bool
@@ -103,8 +105,8 @@ func (p pair) describe(label, unit string, worst func(*samples) float64) row {
 }
 
 // fraction is a row whose target is one part in so many of the yardstick.
-func (p pair) fraction(label, unit string, parts int) row {
-	return p.row(label, unit).wants(fmt.Sprint("at most 1/", parts), p.regent.median()*float64(parts) <= p.base.median())
+func (p pair) fraction(label, unit string, parts float64) row {
+	return p.row(label, unit).wants(fmt.Sprint("at most 1/", parts), p.regent.median()*parts <= p.base.median())
 }
 
 func (r row) wants(target string, met bool) row {

@@ -84,13 +84,14 @@ func table(rows []row) string {
 	if len(rows) == 0 {
 		return ""
 	}
-	lines := [][]string{{"Measure", rows[0].columns[0], rows[0].columns[1], "Runs", "Ratio", "Target", "Result"}, slices.Repeat([]string{"---"}, 7)}
+	header := slices.Concat([]string{"Measure"}, rows[0].columns[:], rows[0].moreColumns, []string{"Runs", "Ratio", "Target", "Result"})
+	lines := [][]string{header, slices.Repeat([]string{"---"}, len(header))}
 	for _, r := range rows {
 		result := ""
 		if r.target != "" {
 			result = either(r.met, "met", "**missed**")
 		}
-		lines = append(lines, []string{r.label, r.cells[0], r.cells[1], r.runs, r.ratio, r.target, result})
+		lines = append(lines, slices.Concat([]string{r.label}, r.cells[:], r.moreCells, []string{r.runs, r.ratio, r.target, result}))
 	}
 	var b strings.Builder
 	for _, line := range lines {

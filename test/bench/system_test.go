@@ -24,7 +24,7 @@ type system struct {
 }
 
 var (
-	regent   = regentWith()
+	regent   = system{"regent", startRegent}
 	sentinel = system{"sentinel", startSentinel}
 )
 
@@ -40,12 +40,9 @@ type trio struct {
 	sentinels *lab.Sentinels
 }
 
-func regentWith(flags ...string) system {
-	return system{"regent", func(t *testing.T) *trio { return startRegent(t, flags) }}
-}
+func startRegent(t *testing.T) *trio { return regentTrio(t, lab.StartCluster(t, 3)) }
 
-func startRegent(t *testing.T, flags []string) *trio {
-	c := lab.StartCluster(t, 3, lab.Flags(flags...))
+func regentTrio(t *testing.T, c *lab.Cluster) *trio {
 	tr := &trio{t: t, addrs: c.SentinelAddrs(), cluster: c}
 	for _, n := range c.Nodes {
 		tr.processes = append(tr.processes, n.Process)

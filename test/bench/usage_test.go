@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -24,28 +25,41 @@ type usage struct {
 
 func (tr *trio) usage() (all []usage) {
 	for _, p := range tr.processes {
-		all = append(all, usageOf(tr.t, p))
+		all = append(all, usageOf(tr.t, p.PID()))
 	}
 	return all
 }
 
-func usageOf(t *testing.T, p *lab.Process) usage {
-	if stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.PID())); err == nil {
+func usageOf(t *testing.T, pid int) usage {
+	if stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid)); err == nil {
 		// proc(5) numbers the fields from 1, and the third is the first after the name.
 		fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
 		field := func(n int) float64 { return parseNumber(t, fields[n-3]) }
 		const tick = 10 * time.Millisecond
-		return usage{time.Duration(field(14)+field(15)) * tick, field(24) * float64(os.Getpagesize()) / (1 << 20)}
+		return usage{max(time.Duration(field(14)+field(15))*tick, threadTime(pid)), field(24) * float64(os.Getpagesize()) / (1 << 20)}
 	}
-	out, err := exec.Command("ps", "-o", "time=", "-o", "rss=", "-p", strconv.Itoa(p.PID())).Output()
+	out, err := exec.Command("ps", "-o", "time=", "-o", "rss=", "-p", strconv.Itoa(pid)).Output()
 	var minutes, seconds, kib float64
 	if err == nil {
 		_, err = fmt.Sscanf(strings.TrimSpace(string(out)), "%f:%f %f", &minutes, &seconds, &kib)
 	}
 	if err != nil {
-		t.Fatalf("read the usage of process %d: %v", p.PID(), err)
+		t.Fatalf("read the usage of process %d: %v", pid, err)
 	}
 	return usage{time.Duration((60*minutes + seconds) * float64(time.Second)), kib / 1024}
+}
+
+// threadTime adds up the CPU time of a process's threads, which Linux gives in nanoseconds. It lacks that of threads
+// which have ended, and is 0 on a kernel without these files.
+func threadTime(pid int) (sum time.Duration) {
+	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid))
+	for _, file := range files {
+		var running time.Duration
+		text, _ := os.ReadFile(file)
+		_, _ = fmt.Sscan(string(text), &running)
+		sum += running
+	}
+	return sum
 }
 
 func parseNumber(t *testing.T, text string) float64 {
