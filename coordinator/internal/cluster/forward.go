@@ -19,6 +19,8 @@ type order struct {
 	Body []byte `json:"body,omitempty"`
 	// Within is the time that the caller has left, or zero.
 	Within time.Duration `json:"within,omitempty"`
+	// repeatable marks an order that changes nothing. Only the sender needs to know.
+	repeatable bool
 }
 
 const (
@@ -48,6 +50,13 @@ var errElsewhere = errors.New("ask the next leader")
 // It waits a few seconds for a leader, and never repeats a call whose outcome is unknown.
 func (c *Cluster) Forward(ctx context.Context, method string, body []byte) ([]byte, error) {
 	out, err := c.submit(ctx, order{Kind: orderCall, Name: method, Body: body})
+	return out.Body, err
+}
+
+// AskLeader is Forward for a call that changes nothing. Such a call may run more than once, so it can use a
+// kept connection, where Forward opens one each time.
+func (c *Cluster) AskLeader(ctx context.Context, method string, body []byte) ([]byte, error) {
+	out, err := c.submit(ctx, order{Kind: orderCall, Name: method, Body: body, repeatable: true})
 	return out.Body, err
 }
 
@@ -116,7 +125,7 @@ func (c *Cluster) submit(ctx context.Context, o order) (outcome, error) {
 	}
 }
 
-// deliver returns an error only if the outcome is unknown.
+// deliver returns an error only if the outcome is unknown, and the order must not be repeated.
 func (c *Cluster) deliver(ctx context.Context, o order) (outcome, error) {
 	leader := c.leaderID()
 	if leader == "" || leader == c.id {
@@ -128,10 +137,14 @@ func (c *Cluster) deliver(ctx context.Context, o order) (outcome, error) {
 	// A leader that was merely replaced answers soon. One that froze never does.
 	ctx, cancel := c.whileLeader(ctx, leader, c.commitLimit())
 	defer cancel()
+	send := c.endpoint.Call
+	if o.repeatable {
+		send = c.endpoint.Ask
+	}
 	out, err := exchange[outcome](o, func(body []byte) ([]byte, error) {
-		return c.endpoint.Call(ctx, c.book.target(leader), methodForward, body)
+		return send(ctx, c.book.target(leader), methodForward, body)
 	})
-	if errors.Is(err, peer.ErrNotSent) {
+	if errors.Is(err, peer.ErrNotSent) || err != nil && o.repeatable {
 		return outcome{Elsewhere: true}, nil
 	} else if err != nil {
 		return out, api.Errorf(api.CodeOutcomeUnknown, "lost contact with the leader, %s, during the request (%v): check whether it took effect before you repeat it",
