@@ -1,18 +1,23 @@
 # docs/testing.md describes the test targets and their settings.
 
 GO ?= go
+# Compiling Regent takes a minute of CPU, so the targets share one set of compiled packages, which is that of make dist.
+# With -trimpath, Go's cache also serves a copy of the source in another directory. Only the race detector needs cgo.
+export GOFLAGS := $(shell $(GO) env GOFLAGS) -trimpath
+export CGO_ENABLED := 0
+RACE := CGO_ENABLED=1 $(GO) test -race -count=1
 # End-to-end tests mostly wait, so many run at once. Two cores cope with this many.
 PARALLEL ?= 10
 # Where the tests that run side by side keep Raft's log. The benchmark and chaos always use the disk.
-test test-limits test-clients test-deploy: export LAB_MEMORY ?= $(shell test -w /dev/shm && echo /dev/shm)
+test compat test-limits test-clients test-deploy: export LAB_MEMORY ?= $(shell test -w /dev/shm && echo /dev/shm)
 TAGS := bench,chaos,clients,deploy,limits
 LINT_VERSION := v2.15.0
 LINT := bin/tools/$(LINT_VERSION)/golangci-lint
 
-.PHONY: build demo test test-limits fuzz simulate bench-verify test-clients test-deploy dist lint bench soak chaos clean redis
+.PHONY: build demo test compat test-limits fuzz simulate bench-verify test-clients test-deploy dist lint bench soak chaos clean redis
 
 build:
-	CGO_ENABLED=0 $(GO) build -o bin/regent ./cmd/regent
+	$(GO) build -o bin/regent ./cmd/regent
 
 # make demo ARGS=--once
 demo: redis build
@@ -25,13 +30,19 @@ SERIAL := /failover|/raftstore|/internal/config$$
 # starve the packages whose nodes all share one. The longest of those is named first so that it starts first.
 test: redis
 	@scripts/need.sh cc
-	CGO_ENABLED=0 $(GO) test -count=1 $(ARGS) $$($(GO) list ./... | grep -E '$(SERIAL)')
-	$(GO) test -race -count=1 -p 4 -parallel $(PARALLEL) $(ARGS) ./coordinator/internal/cluster $$($(GO) list ./... | grep -Ev '$(SERIAL)|/test/e2e$$')
-	$(GO) test -race -count=1 -parallel $(PARALLEL) -timeout 15m $(ARGS) ./test/e2e
+	$(GO) test -count=1 $(ARGS) $$($(GO) list ./... | grep -E '$(SERIAL)')
+	$(RACE) -p 4 -parallel $(PARALLEL) $(ARGS) ./coordinator/internal/cluster $$($(GO) list ./... | grep -Ev '$(SERIAL)|/test/e2e$$')
+	$(RACE) -parallel $(PARALLEL) -timeout 15m -skip '^TestCompat' $(ARGS) ./test/e2e
+
+# Against the last release, which scripts/released.sh takes from the history. test/apidiff is a module of its own.
+compat: redis
+	@scripts/need.sh cc git
+	cd test/apidiff && $(GO) test -count=1 $(ARGS)
+	$(RACE) -parallel $(PARALLEL) -run '^TestCompat' $(ARGS) ./test/e2e
 
 # Nodes under ulimit, built as a release is. make test-limits ARGS=-v shows their peak memory.
 test-limits: redis
-	CGO_ENABLED=0 $(GO) test -tags limits -count=1 -parallel 3 -timeout 10m $(ARGS) ./test/limits ./coordinator/internal/admission
+	$(GO) test -tags limits -count=1 -parallel 3 -timeout 10m $(ARGS) ./test/limits ./coordinator/internal/admission
 
 # make fuzz FUZZTIME=10m
 FUZZTIME ?= 4s
@@ -66,6 +77,7 @@ lint: $(LINT)
 	$(GO) vet -tags $(TAGS) ./...
 	$(LINT) run --allow-parallel-runners ./...
 	cd test/deploy && $(GO) vet -tags $(TAGS) ./... && "$(abspath $(LINT))" run --allow-parallel-runners ./...
+	cd test/apidiff && $(GO) vet ./... && "$(abspath $(LINT))" run --allow-parallel-runners ./...
 
 $(LINT):
 	GOBIN="$(CURDIR)/$(@D)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

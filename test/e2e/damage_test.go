@@ -67,7 +67,7 @@ func TestFollowerWithAFlippedTermRefusesToStartAndIsReplaced(t *testing.T) {
 	lab.Eventually(t, "the emptied follower to name the master", names)
 }
 
-func TestReleasesTakeTurnsAtOneDataDirectory(t *testing.T) {
+func TestCompatReleasesTakeTurnsAtOneDataDirectory(t *testing.T) {
 	t.Parallel()
 	released := lab.Released(t)
 	c, g := lab.StartCluster(t, 1, lab.Running(released)), lab.StartGroup(t, 0)

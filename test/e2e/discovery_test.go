@@ -97,7 +97,7 @@ func TestNodesThatWouldEachBeAQuorumFormOneCluster(t *testing.T) {
 	}
 }
 
-func TestClustersOfOneFromTheLastReleaseBecomeOne(t *testing.T) {
+func TestCompatClustersOfOneFromTheLastReleaseBecomeOne(t *testing.T) {
 	t.Parallel()
 	w := fromTemplates(t, lab.StartGroup(t, 1), 3, 2, "", lab.Running(lab.Released(t)))
 	w.Start()

@@ -161,7 +161,7 @@ func TestAVoterCountsOnlyWhileItReplicates(t *testing.T) {
 	lab.Eventually(t, "it to be ready without UDP", func() error { return serves(odd, "/readyz", 200, "ready") })
 }
 
-func TestHealthIsKnownBesideNodesOfAnEarlierRelease(t *testing.T) {
+func TestCompatHealthIsKnownBesideNodesOfAnEarlierRelease(t *testing.T) {
 	t.Parallel()
 	c := lab.NewCluster(t, 3, lab.Running(lab.Released(t)), steadyLeader)
 	w := watched{c, lab.StartGroup(t, 1), t}

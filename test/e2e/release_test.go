@@ -39,7 +39,7 @@ func (w watched) lead(n *lab.Node) {
 	})
 }
 
-func TestGroupOfAnEarlierReleaseGainsTheStampAndTheInSyncSet(t *testing.T) {
+func TestCompatGroupOfAnEarlierReleaseGainsTheStampAndTheInSyncSet(t *testing.T) {
 	t.Parallel()
 	w := watchReleased(t, 1, lab.StartGroup(t, 1, lab.Proxied(), wholeAOF))
 	upgrade(w.Nodes[0])
@@ -52,7 +52,7 @@ func TestGroupOfAnEarlierReleaseGainsTheStampAndTheInSyncSet(t *testing.T) {
 	w.servesAll(w.Master, 1000)
 }
 
-func TestRollingUpgradeOutlivesAnOlderLeaderThatDropsTheNewFields(t *testing.T) {
+func TestCompatRollingUpgradeOutlivesAnOlderLeaderThatDropsTheNewFields(t *testing.T) {
 	t.Parallel()
 	w := watchReleased(t, 3, lab.StartGroup(t, 2, wholeAOF))
 	writer := lab.StartWriter(t, lab.WriterConfig{Lookup: w.Lookup("cache")})

@@ -3,20 +3,22 @@ package lab
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 )
 
-// releasedCommit is the last release that had neither the stamp nor the in-sync set.
-const releasedCommit = "bdd2be4"
-
-// Released is the path of an earlier release of regent, for Node.Binary. It is built from the repository's
-// history, without the race detector, and kept in bin.
+// Released is the path of the last release of regent, for Node.Binary. It is built without the race detector from
+// the commit that scripts/released.sh names. The name of a test that uses it must begin with TestCompat, so that
+// make compat runs it and make test needs no history.
 func Released(t testing.TB) string {
 	t.Helper()
+	if !strings.HasPrefix(t.Name(), "TestCompat") {
+		t.Fatal("the name of a test that runs the last release must begin with TestCompat")
+	}
 	path, err := buildReleased()
 	if err != nil {
-		t.Fatalf("build the release at %s, which needs git and a clone with its history: %v", releasedCommit, err)
+		t.Fatalf("build the last release: %v", err)
 	}
 	return path
 }
@@ -26,30 +28,21 @@ var buildReleased = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	dir := filepath.Join(root, "bin", "lab-"+releasedCommit)
+	dir := filepath.Join(root, "bin", "lab-released")
 	lock, err := lockDir(dir)
 	if err != nil {
 		return "", err
 	}
 	defer lock.Close()
-	path := filepath.Join(dir, "regent")
-	if _, err := os.Stat(path); err == nil {
-		return path, nil
-	}
 	source, err := os.MkdirTemp("", "regent-source-")
 	if err != nil {
 		return "", err
 	}
 	defer os.RemoveAll(source)
-	if err := runIn(root, "git", "archive", "-o", filepath.Join(source, "source.tar"), releasedCommit); err != nil {
+	if err := runIn(root, filepath.Join(root, "scripts", "released.sh"), source); err != nil {
 		return "", err
 	}
-	if err := runIn(source, "tar", "-xf", "source.tar"); err != nil {
-		return "", err
-	}
-	// Without cgo it shares the cache of make build. It takes its name only once it is whole.
-	if err := runIn(source, "env", "CGO_ENABLED=0", "go", "build", "-buildvcs=false", "-o", path+".new", "./cmd/regent"); err != nil {
-		return "", err
-	}
-	return path, os.Rename(path+".new", path)
+	// With -trimpath Go's cache knows the source again in a new directory, so it is compiled once on a machine.
+	path := filepath.Join(dir, "regent")
+	return path, runIn(source, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-buildvcs=false", "-o", path, "./cmd/regent")
 })
