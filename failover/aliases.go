@@ -30,6 +30,12 @@ type (
 	Workload = evidence.Workload
 	// Dials are the connections to try beside the instances' jobs.
 	Dials = evidence.Dials
+	// Priority says whose turn comes first on a busy node.
+	Priority = visit.Priority
+	// Need asks for a turn in the node's queue.
+	Need = evidence.Need
+	// Due is what a group has to do on a Tick.
+	Due = evidence.Due
 )
 
 const (
@@ -39,6 +45,14 @@ const (
 	ParkAddr = visit.ParkAddr
 	// GuardLag is the min-replicas-max-lag, in seconds, that goes with min-acks.
 	GuardLag = visit.GuardLag
+)
+
+// The values of Priority, the most urgent first.
+const (
+	ProtectData = visit.ProtectData
+	GiveMaster  = visit.GiveMaster
+	Repoint     = visit.Repoint
+	Routine     = visit.Routine
 )
 
 // The values of Status.

@@ -2,7 +2,6 @@ package failover
 
 import (
 	"cmp"
-	"slices"
 	"time"
 
 	"regent/failover/internal/evidence"
@@ -66,19 +65,6 @@ func (d reconciler) reconcile(master *Sample) {
 		field := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
 		d.end(outcomeDone, d.starvation(field, field.master))
 	}
-}
-
-// OnlyRepointingLeft reports whether a failover's new master serves, and every other member that answers
-// is parked. Decisions can then be put off without harm to any server's data.
-func (w *Watcher) OnlyRepointingLeft(now time.Time) bool {
-	m := w.log.Of(w.g.Master)
-	if w.g.Change == nil || w.g.Change.Phase != phaseRepoint || m.Status != Answered || m.Sample == nil || w.log.Suspect(m, now) {
-		return false
-	}
-	return visit.Serving(m.Sample) && proven(w.g.member(w.g.Master), m.Sample) && !slices.ContainsFunc(w.g.Members, func(member Member) bool {
-		o := w.log.Of(member.Addr)
-		return o != m && o.Status == Answered && (o.Sample == nil || !visit.Parked(o.Sample))
-	})
 }
 
 func (d reconciler) linkSummary() string {

@@ -148,15 +148,30 @@ func (w *Watcher) prune(keep map[string]bool) {
 	maps.DeleteFunc(w.observations, func(addr string, _ *observation) bool { return !w.log.Has(addr) })
 }
 
-// Probes must be called on every Tick. It returns the probes that are due and whether the group needs a review.
+// Due is for a node with a queue, which calls it on every Tick. It says what the group has to do, and issues nothing.
+// When the turn for the visits has come, Probes, Dials and StampJob make them.
+func (w *Watcher) Due(outOfTouch bool, now time.Time) Due {
+	due := w.log.Due(outOfTouch, now)
+	w.ticked(outOfTouch, due.Review != Need{}, now)
+	return due
+}
+
+// Probes returns the probes that are to be sent now, and whether the group needs a review. It or Due must be called
+// on every Tick.
 func (w *Watcher) Probes(node Workload, now time.Time) (jobs []Job, review bool) {
-	if !node.OutOfTouch {
+	jobs, review = w.log.Probes(node, now)
+	w.ticked(node.OutOfTouch, review, now)
+	return jobs, review
+}
+
+func (w *Watcher) ticked(outOfTouch, review bool, now time.Time) {
+	if !outOfTouch {
 		w.inTouchAt = now
 	}
-	if jobs, review = w.log.Probes(node, now); review && !w.leading {
+	// The leader prunes as it decides.
+	if review && !w.leading {
 		w.prune(nil)
 	}
-	return jobs, review
 }
 
 // Dials is to be called after Probes. It returns the connections to try beside them.
@@ -169,7 +184,7 @@ func (w *Watcher) StampJob(now time.Time) (job Job, due bool) { return w.log.Sta
 // Stamped takes the reply to the job that writes the stamp, and reports whether the group needs a review now.
 func (w *Watcher) Stamped(r Reply, now time.Time) bool { return w.log.Stamped(r, now) }
 
-// Troubled reports whether the last call of Probes found a reason to probe more than usual.
+// Troubled reports whether the last Tick found a reason to probe more than usual.
 func (w *Watcher) Troubled() bool { return w.log.Troubled() }
 
 // Nudge asks for addr to be probed at once, as when a connection to it has closed. An empty address

@@ -6,12 +6,8 @@ import (
 	"regent/failover/internal/visit"
 )
 
-const (
-	// redialInterval spaces out the fresh dials beside a probe that is stuck.
-	redialInterval = 100 * time.Millisecond
-	// closeWatch is for how long after a crash a server that boots as a master is awaited.
-	closeWatch = 5 * time.Second
-)
+// closeWatch is for how long after a crash a server that boots as a master is awaited.
+const closeWatch = 5 * time.Second
 
 // Dials are the connections to try beside the instances' jobs.
 type Dials struct {
@@ -23,25 +19,53 @@ type Dials struct {
 	Await []string
 }
 
-// Dials is to be called after Probes, on every Tick.
-func (l *Log) Dials(now time.Time) (dials Dials) {
+// Dials is to be called after Probes.
+func (l *Log) Dials(now time.Time) Dials {
+	dials := Dials{Await: l.awaited(now)}
 	for i, o := range l.members {
 		m := &l.subject.Members[i]
-		if o != l.master && !m.WasMaster {
-			continue
-		}
-		// Each dial of a hung server takes a place in its accept queue, so only the master gets many.
-		interval := max(l.pace.redial, 2*min(o.SampleTook, KeenInterval))
-		if o != l.master || l.subject.Blocked {
-			interval = max(interval, InfoInterval)
-		}
-		if o.Busy && !o.sent.IsZero() && now.Sub(o.sent) >= interval && now.Sub(o.redialledAt) > interval-Tick/2 {
+		if l.redialDue(o, l.workload.spacing(l.redialIntervalOf(m, o)), now) {
 			o.redialledAt = now
 			dials.Redial = append(dials.Redial, m.Addr)
 		}
-		if l.leading && o.Status == visit.Refused && now.Sub(o.refusedSince) < closeWatch {
-			dials.Await = append(dials.Await, m.Addr)
-		}
 	}
 	return dials
+}
+
+// mayBootAsMaster reports whether the member m would take writes if it were restarted.
+func (l *Log) mayBootAsMaster(m *Member, o *Server) bool { return o == l.master || m.WasMaster }
+
+// redialIntervalOf returns the zero interval for a server that is left to its probes.
+func (l *Log) redialIntervalOf(m *Member, o *Server) interval {
+	if !l.mayBootAsMaster(m, o) {
+		return interval{}
+	}
+	// Each dial of a hung server takes a place in its accept queue, so only the master gets many.
+	least := 2 * min(o.SampleTook, KeenInterval)
+	if o != l.master || l.subject.Blocked {
+		least = InfoInterval
+	}
+	i := l.intervals.redial
+	return interval{i.priority, max(i.usual, least), max(i.limit, least)}
+}
+
+func (l *Log) redialDue(o *Server, every time.Duration, now time.Time) bool {
+	return every > 0 && o.Busy && !o.sent.IsZero() && !now.Before(o.redialAt(every))
+}
+
+// redialAt returns when the job under way is next to be dialled beside.
+func (o *Server) redialAt(every time.Duration) time.Time {
+	if again := o.redialledAt.Add(every - Tick/2); again.After(o.sent.Add(every)) {
+		return again
+	}
+	return o.sent.Add(every)
+}
+
+func (l *Log) awaited(now time.Time) (addrs []string) {
+	for i, o := range l.members {
+		if m := &l.subject.Members[i]; l.leading && o.Status == visit.Refused && l.mayBootAsMaster(m, o) && now.Sub(o.refusedSince) < closeWatch {
+			addrs = append(addrs, m.Addr)
+		}
+	}
+	return addrs
 }

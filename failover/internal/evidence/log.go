@@ -43,8 +43,11 @@ type Log struct {
 	leading bool
 	// origin is the start of the tick grid that all of a node's logs share.
 	origin, lastTick time.Time
-	pace             pace
+	intervals        intervals
+	late             lateness
 	concern          concern
+	// workload is what Probes was last told.
+	workload Workload
 
 	servers map[string]*Server
 	// master and members are those of the subject, looked up once for all the ticks.
@@ -67,7 +70,7 @@ func NewLog(origin, now time.Time) *Log {
 // Watch tells the log the group's new state.
 func (l *Log) Watch(subject Subject, now time.Time) {
 	old := l.subject
-	l.subject = subject
+	l.subject, l.intervals = subject, intervalsFor(subject.DownAfter)
 	if subject.Epoch != old.Epoch {
 		l.EpochSince = now
 	}
@@ -186,6 +189,7 @@ func (l *Log) takeOffset(o *Server, at time.Time) {
 	if o == l.master && s.Master {
 		l.extendTrail(s.Offset, at)
 		l.service.take(s, at, l.sampleGap())
+		l.late.previous, l.late.current = l.late.current, 0
 	}
 }
 
@@ -202,7 +206,7 @@ func (l *Log) Drop(now time.Time) {
 	if now.Sub(l.lastTick) > l.sampleGap() {
 		l.service = service{}
 	}
-	l.lastTick, l.Since = now, now
+	l.lastTick, l.Since, l.late.since = now, now, time.Time{}
 	for _, o := range l.servers {
 		o.Status, o.Fenced, o.Nudged = visit.Silent, false, true
 		o.SilentSince, o.BusySince, o.CannotPersistSince, o.detachedSince = time.Time{}, time.Time{}, time.Time{}, time.Time{}
@@ -236,5 +240,5 @@ func (l *Log) DownSince(o *Server, now time.Time) time.Time {
 
 // Suspect reports whether o has missed a heartbeat.
 func (l *Log) Suspect(o *Server, now time.Time) bool {
-	return !o.SilentSince.IsZero() || !l.Unanswered(o).IsZero() && now.Sub(o.sent) >= l.pingInterval()/2
+	return !o.SilentSince.IsZero() || !l.Unanswered(o).IsZero() && now.Sub(o.sent) >= l.intervals.ping.usual/2
 }

@@ -19,7 +19,10 @@ type service struct {
 }
 
 // sampleGap is the longest that two samples of a watched master lie apart, and a write and its stamp.
-func (l *Log) sampleGap() time.Duration { return 2*max(l.pace.info, InfoInterval) + 10*Tick }
+func (l *Log) sampleGap() time.Duration {
+	routine, _ := l.Intervals()
+	return 2*routine + 10*Tick
+}
 
 // onRecord reports whether s comes from the process that is on record as the master.
 func (l *Log) onRecord(s *visit.Sample) bool {

@@ -7,40 +7,44 @@ import (
 	"regent/failover/internal/visit"
 )
 
-// concern is why a group needs more than its routine probes.
-type concern struct {
-	// silent means that the master has missed a heartbeat. The replicas' offsets may then show that it still
-	// serves. A refusal needs no such witness.
-	silent, refused bool
-	// doubt means that a replica may be about to leave the readable set or return to it.
-	doubt bool
-	// blocked means that this node leads, and a change is waiting for a member.
-	blocked bool
+// Workload is the state of the node that probes.
+type Workload struct {
+	// Groups and Troubled are for a caller that has no queue of its own. From manyGroups of them on, the routine
+	// probes or the others, in that order, are sent as if the node were Behind.
+	Groups, Troubled int
+	// OutOfTouch means with the leader. The node then probes faster, since it answers look-ups on the
+	// strength of its own samples.
+	OutOfTouch bool
+	// Behind means that the node is busy. Only the probes that can wait no longer are sent, and the rest stay due.
+	Behind bool
 }
 
-// Probes must be called on every Tick. It returns the probes that are due and whether the group needs a review.
-func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review bool) {
-	l.CheckStall(now)
-	l.pace = l.paceFor(node)
-	// A review comes two ticks after the samples that it is for, when they are in.
-	last := l.lastTick
-	sampled := func(interval time.Duration) bool { return l.crossed(last.Add(-2*Tick), now.Add(-2*Tick), interval) }
-	review, l.lastTick = sampled(l.pace.info), now
+const manyGroups = 100
 
-	c := concern{refused: l.master.Status == visit.Refused, blocked: l.leading && l.subject.Blocked}
-	c.silent = l.Suspect(l.master, now) && !c.refused
-	for _, o := range l.members {
-		c.doubt = c.doubt || o.Doubtful
+// spacing returns the time between two probes of a kind on such a node.
+func (node Workload) spacing(i interval) time.Duration {
+	if node.Behind || node.Groups >= manyGroups && i.priority == visit.Routine || node.Troubled >= manyGroups {
+		return i.limit
 	}
+	return i.usual
+}
+
+// Probes returns the probes that are to be sent now, and whether the group needs a review. It or Due must be
+// called on every Tick.
+func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review bool) {
+	review = l.advance(node.OutOfTouch, now) != Need{}
+	l.workload = node
+	pingEvery, putOff := node.spacing(l.intervals.ping), false
 	for i, o := range l.members {
-		if o.Busy || node.Behind && !c.silent && !o.Nudged {
+		if o.Busy {
 			continue
 		}
 		m := &l.subject.Members[i]
-		interval := l.infoIntervalOf(m, o, c, node)
-		info := o.Nudged || l.crossed(o.Asked, now, interval)
-		ping := o == l.master && !c.refused && l.crossed(o.pingedAt, now, l.pace.ping)
-		if ping && info && l.pace.ping <= KeenInterval && interval == l.pace.info {
+		every := l.infoIntervalOf(m, o, node.OutOfTouch)
+		info := o.Nudged || l.crossed(o.Asked, now, node.spacing(every))
+		putOff = putOff || !info && l.crossed(o.Asked, now, every.usual)
+		ping := l.pings(o) && l.crossed(o.pingedAt, now, pingEvery)
+		if ping && info && pingEvery <= KeenInterval && every == l.intervals.info {
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
 		}
@@ -48,44 +52,38 @@ func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review boo
 			jobs = append(jobs, l.Issue(visit.Job{Addr: m.Addr, Ping: ping, Info: info || o.Status != visit.Answered}, now))
 		}
 	}
-	switch {
-	case c.silent:
-		// The first review sets the Deadline. Only a crowd has to do without one on every tick.
-		review = review || !l.concern.silent || l.pace.witness <= KeenInterval || sampled(l.pace.witness)
-	case c.doubt:
-		review = review || sampled(l.pace.keen)
-	}
-	l.concern = c
-	return jobs, review || node.OutOfTouch && sampled(l.pace.vouch)
+	Hold(&l.late.since, putOff, now)
+	return jobs, review
 }
 
-// Troubled reports whether the last call of Probes found a reason to probe more than usual.
-func (l *Log) Troubled() bool { return l.concern != concern{} }
+// pings reports whether o gets heartbeats beside its samples.
+func (l *Log) pings(o *Server) bool { return o == l.master && !l.concern.refused }
 
 // infoIntervalOf returns how often the member m is to be read.
-func (l *Log) infoIntervalOf(m *Member, o *Server, c concern, node Workload) time.Duration {
-	switch master := o == l.master; {
+func (l *Log) infoIntervalOf(m *Member, o *Server, outOfTouch bool) interval {
+	switch c, master := l.concern, o == l.master; {
 	case master && l.leading && o.Status == visit.Answered && o.Sample != nil && o.Sample.Loading:
 		// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
-		return Tick
+		return interval{visit.ProtectData, Tick, Tick}
 	case master && c.refused && l.subject.Changing && !l.subject.Blocked:
-		return l.pace.info
+		return l.intervals.info
 	case master && c.refused && l.leading:
-		// It may come back empty, and replicas that are not parked would copy it a second later. So this never stretches.
-		return KeenInterval
+		// It may come back empty, and replicas that are not parked would copy it a second later. So this cannot wait.
+		return interval{visit.ProtectData, KeenInterval, KeenInterval}
 	case master && c.refused:
-		return l.pace.keen
+		return l.intervals.awaited
 	case c.silent:
-		return l.pace.witness
+		return l.intervals.witness
 	case l.leading && o.Status != visit.Answered && (m.WasMaster || m.Missed):
-		// It must be parked before it takes writes, or copies the master.
-		return max(l.pace.ping, KeenInterval)
-	case c.doubt && o.Status != visit.Refused || c.blocked:
-		return l.pace.keen
-	case node.OutOfTouch:
-		return l.pace.vouch
+		return l.intervals.returning
+	case c.blocked:
+		return l.intervals.awaited
+	case outOfTouch:
+		return l.intervals.vouch
+	case c.doubt && o.Status != visit.Refused:
+		return l.intervals.doubt
 	}
-	return l.pace.info
+	return l.intervals.info
 }
 
 // Nudge asks for addr to be probed at once, as when a connection to it has closed. An empty address
