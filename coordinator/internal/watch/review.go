@@ -1,0 +1,118 @@
+package watch
+
+import (
+	"time"
+
+	"regent/coordinator/internal/schedule"
+	"regent/failover"
+	"regent/raftstore"
+)
+
+// commitRetry spaces out decisions whose commit has failed.
+const commitRetry = 100 * time.Millisecond
+
+// reviews is what a group remembers from one review to the next.
+type reviews struct {
+	// missed means that a turn came while a commit was under way, so that another is needed when that has ended.
+	missed bool
+	// last is when the last review began whose commit, if it had one, has ended.
+	last time.Time
+	// alarm asks for a review when the passing of time alone may change the verdict or the decision.
+	alarm *time.Timer
+}
+
+// setAlarm has ring called at the given time, or with the zero time never.
+func (r *reviews) setAlarm(at time.Time, ring func()) {
+	switch {
+	case r.alarm == nil && !at.IsZero():
+		r.alarm = time.AfterFunc(time.Until(at), ring)
+	case !at.IsZero():
+		r.alarm.Reset(time.Until(at))
+	case r.alarm != nil:
+		r.alarm.Stop()
+	}
+}
+
+func (g *Group) ring() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now := time.Now()
+	g.shareVerdict(now)
+	g.requestReview(now)
+}
+
+func (g *Group) requestReview(now time.Time) {
+	g.config.Queue.Request(&g.reviewing, g.watcher.ReviewNeed(now))
+}
+
+// review is the turn in which the group looks at its evidence. The leader decides, and either commits or sends
+// commands. Every node publishes what it sees.
+func (g *Group) review(turn *schedule.Turn) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.stopped() {
+		return
+	}
+	if g.reviews.missed = !g.deciding.TryLock(); g.reviews.missed {
+		return
+	}
+	now := time.Now()
+	g.followTerm(now)
+	g.shareVerdict(now)
+	node := g.config.Node.State()
+	var plan failover.Plan
+	if g.term != nil {
+		plan = g.watcher.Decide(g.circumstances(node, now), now)
+	}
+	g.send(turn, plan.Jobs)
+	g.send(turn, g.watcher.Nudged(now))
+	g.stampIfDue(turn, now)
+	g.listenIfDue(turn, now)
+	if plan.Next == nil || !g.reporter.Down() {
+		// Otherwise the commit does it. The first sign of a failure must not wait, so that +odown comes first.
+		g.publish(node, now)
+	}
+	g.closeUnusedConnections()
+
+	next := g.watcher.Deadline(now)
+	if next.IsZero() || !plan.Wake.IsZero() && plan.Wake.Before(next) {
+		next = plan.Wake
+	}
+	g.reviews.setAlarm(next, g.ring)
+	if plan.Next == nil {
+		g.reviews.last = now
+		g.deciding.Unlock()
+		return
+	}
+	term, update, end := g.term, updateFor(plan), turn.Begin()
+	update.Version = g.stored.Version
+	g.config.Running.Go(func() {
+		defer end()
+		g.commitDecision(term, update, now)
+	})
+}
+
+func updateFor(plan failover.Plan) *raftstore.Update {
+	return &raftstore.Update{Name: plan.Next.Name, State: plan.Next, Records: plan.Records, Events: plan.Events}
+}
+
+// commitDecision ends the review that began at the given time. Applying the commit asks for the next.
+func (g *Group) commitDecision(term Term, update *raftstore.Update, began time.Time) {
+	err := term.Commit(*update)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if err != nil && !g.stopped() {
+		g.config.Log.Debug("a decision was not committed", "group", g.name, "error", err)
+		g.reviews.setAlarm(time.Now().Add(commitRetry), g.ring)
+	}
+	g.reviews.last = began
+	g.doneDeciding()
+}
+
+// doneDeciding releases g.deciding. It needs g.mu, so that no review can find that taken and then be forgotten.
+func (g *Group) doneDeciding() {
+	g.deciding.Unlock()
+	if g.reviews.missed {
+		g.requestReview(time.Now())
+	}
+}
