@@ -48,7 +48,7 @@ func (s *Service) forward(ctx context.Context, method string, c call) (answer, e
 
 // UnreachedByLeader returns, in order, the servers that do not serve the leader.
 func (s *Service) UnreachedByLeader(ctx context.Context) ([]string, error) {
-	a, err := exchange(ctx, s.Cluster.Forward, methodUnreached, call{})
+	a, err := exchange(ctx, s.Cluster.AskLeader, methodUnreached, call{})
 	return a.Unreached, err
 }
 
