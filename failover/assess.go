@@ -131,7 +131,7 @@ func (d describer) describe(m *Member) Instance {
 		in.Unreadable = unfitDrained
 	}
 	if s != nil && m.Quarantine == "" && m.Cannot[TaskReplicate] == "" {
-		e := &entrant{Member: rules.Member{Copy: d.copyOf(m, s)}, record: m, sample: s}
+		e := &sampledMember{Member: rules.Member{Copy: d.copyOf(m, s)}, record: m, sample: s}
 		in.Promotable = !s.Loading && unfit(e) == "" && (in.OutOfSync == "" || in.Unreadable == "")
 	}
 	return in

@@ -15,7 +15,7 @@ import (
 // name the server that is to have it.
 type choice struct {
 	// to is the next master. If it lags, it first catches up from donor.
-	to, donor *entrant
+	to, donor *sampledMember
 	basis     copies.Basis
 	// wait, if set, says why nobody may be promoted yet.
 	wait string
@@ -25,23 +25,23 @@ func (d *facts) choose(f *survey, c *Change) choice {
 	if c.forced() {
 		return f.force(c)
 	}
-	ruled := rules.Promote(f.Field)
+	ruled := rules.Promote(f.Situation)
 	if ruled.Wait != "" {
 		return choice{wait: ruled.Wait}
 	}
-	source := f.entrant(ruled.Source.Addr)
+	source := f.at(ruled.Source.Addr)
 	ch := choice{to: source, basis: f.basis(ruled)}
-	able := slices.DeleteFunc(slices.Clone(f.entrants), func(e *entrant) bool {
+	able := slices.DeleteFunc(slices.Clone(f.sampled), func(e *sampledMember) bool {
 		return barred(e) != "" || f.compare(e, source) != copies.Same && !visit.CanFollow(e.sample, source.sample)
 	})
 	if len(able) == 0 && f.master != nil {
 		// A replica-priority of 0 keeps a server from becoming the master, not from staying it.
-		able = []*entrant{f.master}
+		able = []*sampledMember{f.master}
 	}
-	near := slices.DeleteFunc(slices.Clone(able), func(e *entrant) bool {
+	near := slices.DeleteFunc(slices.Clone(able), func(e *sampledMember) bool {
 		return f.compare(e, source) != copies.Same && (c.Donated && barred(source) == "" || !visit.CanResume(e.sample, source.sample))
 	})
-	switch wanted := f.entrant(c.Wanted); {
+	switch wanted := f.at(c.Wanted); {
 	case ruled.Row == rules.Established, len(near) == 0 && source.Master:
 	case slices.Contains(near, wanted):
 		ch.to = wanted
@@ -53,7 +53,7 @@ func (d *facts) choose(f *survey, c *Change) choice {
 		// The holder may not be the master itself, so another copies it in full. If each has writes that it
 		// would lose by that, the choice is made again without the holder, whose copy the gate then keeps.
 		kept := d.keptFrom(f, ch)
-		if able = slices.DeleteFunc(able, func(e *entrant) bool { return slices.Contains(kept, e) }); len(able) == 0 {
+		if able = slices.DeleteFunc(able, func(e *sampledMember) bool { return slices.Contains(kept, e) }); len(able) == 0 {
 			return d.choose(f.without(source), c)
 		}
 		ch.to = able[0]
@@ -65,7 +65,7 @@ func (d *facts) choose(f *survey, c *Change) choice {
 }
 
 // barred returns why an operator does not want e as the master, or "".
-func barred(e *entrant) string {
+func barred(e *sampledMember) string {
 	switch {
 	case e.record.Drained:
 		return "it is drained"
@@ -76,7 +76,7 @@ func barred(e *entrant) string {
 }
 
 // unfit returns why e cannot be the master as it stands, or "".
-func unfit(e *entrant) string {
+func unfit(e *sampledMember) string {
 	if e.Copy.Kind != copies.Ours {
 		return "it holds none of the group's history"
 	}
@@ -84,7 +84,7 @@ func unfit(e *entrant) string {
 }
 
 // prefer orders the better server for a master first.
-func prefer(a, b *entrant) int {
+func prefer(a, b *sampledMember) int {
 	return cmp.Or(
 		copies.CompareBool(barred(a) != "", barred(b) != ""),
 		copies.CompareBool(a.sample.ShuttingDown, b.sample.ShuttingDown),
@@ -101,10 +101,10 @@ func prefer(a, b *entrant) int {
 
 // force chooses with the safety rules set aside, but still keeps what can be kept.
 func (f *survey) force(c *Change) choice {
-	if len(f.entrants) == 0 {
+	if len(f.sampled) == 0 {
 		return choice{wait: "no member answers"}
 	}
-	to, best := f.entrant(c.Wanted), f.entrant(rules.Best(f.Field).Addr)
+	to, best := f.at(c.Wanted), f.at(rules.Best(f.Situation).Addr)
 	if to == nil && c.Wanted != "" {
 		return choice{wait: c.Wanted + " does not answer, or refuses REPLICAOF"}
 	}
@@ -131,12 +131,12 @@ func (ch choice) runs() []string {
 }
 
 // keptFrom returns the members that have been read, and whose data the gate would keep from the choice.
-func (d *facts) keptFrom(f *survey, ch choice) (list []*entrant) {
+func (d *facts) keptFrom(f *survey, ch choice) (list []*sampledMember) {
 	source := cmp.Or(ch.donor, ch.to)
 	// Its promotion would end its present id where it stands.
 	s := source.sample
 	h := f.g.historyUnder(source.record, &Sample{ReplID: "next", PrevID: s.ReplID, PrevEnd: s.Offset, Stamp: s.Stamp}, ch.basis, s)
-	for _, e := range f.entrants {
+	for _, e := range f.sampled {
 		if e != source && e != ch.to && d.gate(h, e.record, e.sample).Action != rules.Overwrite {
 			list = append(list, e)
 		}
@@ -145,12 +145,12 @@ func (d *facts) keptFrom(f *survey, ch choice) (list []*entrant) {
 }
 
 // sacrificed returns those of them whose data a forced choice gives up. A stranger's is not the operator's to give.
-func (d *facts) sacrificed(f *survey, ch choice) []*entrant {
-	return slices.DeleteFunc(d.keptFrom(f, ch), func(e *entrant) bool { return e.record.Seen == "" })
+func (d *facts) sacrificed(f *survey, ch choice) []*sampledMember {
+	return slices.DeleteFunc(d.keptFrom(f, ch), func(e *sampledMember) bool { return e.record.Seen == "" })
 }
 
 // loss says what promoting the choice gives up, or "" if nothing is known or suspected to be lost.
-func (f *survey) loss(ch choice, sacrificed []*entrant) string {
+func (f *survey) loss(ch choice, sacrificed []*sampledMember) string {
 	var parts []string
 	source := cmp.Or(ch.donor, ch.to)
 	switch c := source.Copy; {
@@ -166,7 +166,7 @@ func (f *survey) loss(ch choice, sacrificed []*entrant) string {
 	}
 	if len(f.Absent) > 0 && !ch.basis.Whole {
 		what := "any write"
-		if f.MinAcks > 0 && rules.Proves(f.Field, source.Member) {
+		if f.MinAcks > 0 && rules.Proves(f.Situation, source.Member) {
 			what = "any unconfirmed write"
 		} else if f.MinAcks > 0 {
 			what = "any write, even one confirmed by WAIT,"
@@ -187,7 +187,7 @@ func (f *survey) candidates(ch choice) []Candidate {
 	var list []Candidate
 	for _, m := range f.g.Members {
 		c := Candidate{Addr: m.Addr}
-		e := f.entrant(m.Addr)
+		e := f.at(m.Addr)
 		switch {
 		case m.Quarantine != "":
 			c.Reason = "quarantined"
@@ -205,9 +205,9 @@ func (f *survey) candidates(ch choice) []Candidate {
 	return list
 }
 
-func (f *survey) standing(e *entrant, ch choice) string {
-	best := cmp.Or(ch.donor, ch.to, f.entrant(rules.Best(f.Field).Addr))
-	outdone := slices.ContainsFunc(f.entrants, func(o *entrant) bool { return f.compare(e, o) == copies.Contained })
+func (f *survey) standing(e *sampledMember, ch choice) string {
+	best := cmp.Or(ch.donor, ch.to, f.at(rules.Best(f.Situation).Addr))
+	outdone := slices.ContainsFunc(f.sampled, func(o *sampledMember) bool { return f.compare(e, o) == copies.Contained })
 	switch relation := f.compare(e, best); {
 	case e == ch.to && ch.donor != nil:
 		return "preferred, and catches up from " + ch.donor.Addr
@@ -256,10 +256,10 @@ func addrsOf(members []*Member) string {
 }
 
 // switchTarget returns the replica that a serving master should hand over to, or nil.
-func (d *facts) switchTarget(master *Sample, r Request, mustPersist bool) (*entrant, []Candidate) {
+func (d *facts) switchTarget(master *Sample, r Request, mustPersist bool) (*sampledMember, []Candidate) {
 	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
 	unable := func(m *Member) string {
-		e := f.entrant(m.Addr)
+		e := f.at(m.Addr)
 		switch {
 		case e == nil:
 			state, detail := d.condition(m, d.sample(m.Addr))
@@ -277,16 +277,16 @@ func (d *facts) switchTarget(master *Sample, r Request, mustPersist bool) (*entr
 		}
 		return unfit(e)
 	}
-	var to *entrant
+	var to *sampledMember
 	for _, m := range d.replicas() {
-		if e := f.entrant(m.Addr); unable(m) == "" && cmp.Or(r.To, m.Addr) == m.Addr && (to == nil || d.switchesBetter(e, to, master)) {
+		if e := f.at(m.Addr); unable(m) == "" && cmp.Or(r.To, m.Addr) == m.Addr && (to == nil || d.switchesBetter(e, to, master)) {
 			to = e
 		}
 	}
 	var candidates []Candidate
 	for _, m := range d.replicas() {
 		c := Candidate{Addr: m.Addr, Reason: cmp.Or(unable(m), "fit, but not the first choice")}
-		if e := f.entrant(m.Addr); e != nil {
+		if e := f.at(m.Addr); e != nil {
 			c.Offset, c.Priority, c.Chosen = e.sample.Offset, e.sample.Priority, e == to
 		}
 		if c.Chosen && r.To != "" {
@@ -300,7 +300,7 @@ func (d *facts) switchTarget(master *Sample, r Request, mustPersist bool) (*entr
 }
 
 // switchesBetter puts a replica that answers, and is fit to read from, before one that would keep the writers waiting.
-func (d *facts) switchesBetter(a, b *entrant, master *Sample) bool {
+func (d *facts) switchesBetter(a, b *sampledMember, master *Sample) bool {
 	if master.ShuttingDown && a.sample.Offset != b.sample.Offset {
 		// No more writes come, and the master waits because some replica does not get the last ones.
 		return a.sample.Offset > b.sample.Offset

@@ -100,7 +100,7 @@ func (d *decision) install(addr string, s *Sample, basis copies.Basis) {
 	d.g.extend(m, s, basis)
 }
 
-func (d *decision) beginSwitchover(cause, reason string, master *Sample, to *entrant, candidates []Candidate) *Change {
+func (d *decision) beginSwitchover(cause, reason string, master *Sample, to *sampledMember, candidates []Candidate) *Change {
 	c := d.begin(cause, reason, phasePrepare)
 	c.Donor, c.DonorRun, c.Wanted, c.Candidates = d.g.Master, master.RunID, to.Addr, candidates
 	c.To, c.ToRun = to.Addr, to.sample.RunID

@@ -17,7 +17,7 @@ func randomWorld(seed uint64, verbose bool) *world {
 	limits := settings(minAcks)
 	limits.MaxLag, limits.MaxLoss, limits.MaxLossBytes = 2*time.Second, 3*time.Second, 80*writeSize
 	w := newWorld(seed, replicas, limits, verbose)
-	w.load = failover.Workload{Groups: *fleet, Troubled: *fleet}
+	w.load = failover.Workload{Behind: *busy}
 	w.syncDelay = pick(w, 0, 900*time.Millisecond, 2*time.Second, 2*time.Second)
 	w.pingPeriod, w.backlogTTL = pick(w, time.Second, 10*time.Second), pick(w, 2*time.Second, time.Hour, time.Hour)
 	w.expiring, w.flushing = pick(w, 0, 0, 3, 1), pick(w, 0, 0, 0, 60)

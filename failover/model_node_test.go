@@ -97,11 +97,24 @@ func (n *node) tick() {
 		n.watcher.Lead(false, n.w.now)
 	}
 	n.catchUp()
-	jobs, review := n.watcher.Probes(n.w.load, n.w.now)
-	n.dispatch(jobs)
-	n.dial(n.watcher.Dials(n.w.now))
-	n.stamp()
-	if review {
+	due := n.watcher.Due(n.w.load.OutOfTouch, n.w.now)
+	review := due.Review != failover.Need{}
+	// The queue of a busy node is taken at its worst: it gives a turn only when that can wait no longer.
+	busy := n.w.load.Behind
+	if !busy || due.Visits != (failover.Need{}) && !n.w.now.Before(due.Visits.By) {
+		jobs, again := n.watcher.Probes(n.w.load, n.w.now)
+		dials := n.watcher.Dials(n.w.now)
+		n.dispatch(jobs)
+		n.redial(dials.Redial)
+		if stamped := n.stamp(); due.Visits == (failover.Need{}) && (len(jobs)+len(dials.Redial) > 0 || stamped) {
+			n.w.violate("%s had visits to make, and asked for no turn", n.name)
+		}
+		review = review || again
+	}
+	n.await(due.Await)
+	if review && busy && due.Review.By.After(n.w.now) {
+		n.wake(due.Review.By)
+	} else if review {
 		n.review()
 	}
 }
@@ -146,7 +159,7 @@ func (n *node) review() {
 		}
 	}
 	n.wake(n.watcher.Deadline(now))
-	if n.term > 0 && !n.committing && (!n.w.rush || !n.watcher.OnlyRepointingLeft(now)) {
+	if n.term > 0 && !n.committing && (!n.w.repointingWaits || n.watcher.ReviewNeed(now).Priority != failover.Repoint) {
 		n.carryOut(n.watcher.Decide(n.circumstances(), now))
 		n.assess()
 	}
@@ -202,19 +215,24 @@ func (n *node) visit(job failover.Job) *call {
 	return v
 }
 
-func (n *node) stamp() {
-	if job, due := n.watcher.StampJob(n.w.now); due {
+func (n *node) stamp() bool {
+	job, due := n.watcher.StampJob(n.w.now)
+	if due {
 		n.visit(job)
 	}
+	return due
 }
 
-func (n *node) dial(dials failover.Dials) {
-	for _, addr := range dials.Redial {
+func (n *node) redial(addrs []string) {
+	for _, addr := range addrs {
 		if v := n.visits[addr]; v.lost && !v.server.dark && !v.server.frozen && !n.w.isCut(n.name, addr) {
 			v.lost = false
 		}
 	}
-	for _, addr := range dials.Await {
+}
+
+func (n *node) await(addrs []string) {
+	for _, addr := range addrs {
 		if s := n.w.server(addr); s != nil {
 			s.awaitedBy, s.awaitedUntil = n, n.w.now.Add(failover.Tick)
 		}

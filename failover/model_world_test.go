@@ -24,9 +24,9 @@ type world struct {
 	cuts    map[[2]string]bool
 	fenced  []*connection
 	owners  map[string]string
-	// load is what else the nodes have to do. In a rush, the leader puts repointing off for as long as it may.
-	load failover.Workload
-	rush bool
+	// load is what else the nodes have to do. With repointingWaits, the leader never gets a turn for that.
+	load            failover.Workload
+	repointingWaits bool
 
 	log        []failover.Group
 	records    []failover.Record

@@ -214,8 +214,8 @@ func (d observer) adoptOutsideChange(addr string) {
 	s := d.sample(addr)
 	f := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
 	basis := copies.Basis{From: d.g.Master}
-	if e := f.entrant(addr); e != nil {
-		ch := rules.Choice{Source: e.Member, Proof: rules.Proves(f.Field, e.Member)}
+	if e := f.at(addr); e != nil {
+		ch := rules.Choice{Source: e.Member, Proof: rules.Proves(f.Situation, e.Member)}
 		if e.Copy.Exact && (e.Proven && e.InSet || !e.Behind) {
 			ch.Row = rules.LinkedReplica
 		}

@@ -70,7 +70,7 @@ func (d changer) park() {
 	}
 
 	d.keepMark()
-	var sacrificed []*entrant
+	var sacrificed []*sampledMember
 	if c.forced() {
 		sacrificed = d.sacrificed(f, ch)
 	}

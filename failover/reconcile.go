@@ -62,8 +62,8 @@ func (d reconciler) reconcile(master *Sample) {
 	d.g.Untidy = d.g.Untidy && (!told || queued)
 	if d.g.Change != nil && (told && linked || d.elapsed(d.w.stageSince(), settleLimit)) {
 		d.step("repoint", "%s", d.linkSummary())
-		field := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
-		d.end(outcomeDone, d.starvation(field, field.master))
+		members := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
+		d.end(outcomeDone, d.starvation(members, members.master))
 	}
 }
 

@@ -121,7 +121,7 @@ func (d operator) takeOver(r Request, f finding) (Record, error) {
 			released, m.Quarantine, m.Adopted = m.Quarantine, "", s.RunID
 		}
 	}
-	field := d.survey(func(m *Member) *Sample {
+	members := d.survey(func(m *Member) *Sample {
 		if r.Force && m.Cannot[TaskReplicate] != "" {
 			return nil
 		}
@@ -129,9 +129,9 @@ func (d operator) takeOver(r Request, f finding) (Record, error) {
 	})
 	var ch choice
 	if wish := (&Change{Wanted: r.To}); r.Force {
-		ch = field.force(wish)
+		ch = members.force(wish)
 	} else {
-		ch = d.choose(field, wish)
+		ch = d.choose(members, wish)
 	}
 	switch {
 	case ch.wait != "" && r.Force:
@@ -140,7 +140,7 @@ func (d operator) takeOver(r Request, f finding) (Record, error) {
 		return Record{}, refuse(ErrUnsafe, "%s. To see what going ahead would lose, add --force --dry-run", ch.wait)
 	case r.To != "" && ch.to.Addr != r.To:
 		why := "it could not be read"
-		if e := field.entrant(r.To); e != nil {
+		if e := members.at(r.To); e != nil {
 			why = cmp.Or(unfit(e), "it is too far behind to catch up with a partial resync")
 		}
 		return Record{}, refuse(ErrNoCandidate, "%s cannot take over: %s", r.To, why)
@@ -153,16 +153,16 @@ func (d operator) takeOver(r Request, f finding) (Record, error) {
 		d.begin(causeManual, "an operator asked for a failover: "+cmp.Or(f.reason, "the master is to be replaced"), phasePark)
 	}
 	c := d.g.Change
-	var sacrificed []*entrant
+	var sacrificed []*sampledMember
 	if r.Force {
-		c.Forced, sacrificed = ch.runs(), d.sacrificed(field, ch)
+		c.Forced, sacrificed = ch.runs(), d.sacrificed(members, ch)
 	}
-	c.Wanted, c.Released, c.Donated, c.Loss = r.To, released, false, field.loss(ch, sacrificed)
-	warning := d.starvation(field, ch.to)
+	c.Wanted, c.Released, c.Donated, c.Loss = r.To, released, false, members.loss(ch, sacrificed)
+	warning := d.starvation(members, ch.to)
 	if warning != "" {
 		d.step("warning", "%s", warning)
 	}
 	record := c.Record
-	record.To, record.Candidates, record.Detail = ch.to.Addr, field.candidates(ch), warning
+	record.To, record.Candidates, record.Detail = ch.to.Addr, members.candidates(ch), warning
 	return record, nil
 }

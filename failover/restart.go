@@ -35,8 +35,8 @@ func (d detector) judgeRestart(s *Sample) finding {
 		}
 		return d.sample(m.Addr)
 	})
-	ch := rules.Promote(f.Field)
-	best, own := f.entrant(ch.Source.Addr), f.master.Copy
+	ch := rules.Promote(f.Situation)
+	best, own := f.at(ch.Source.Addr), f.master.Copy
 	stays := f.compare(f.master, best) == copies.Same
 	switch {
 	case stays && pending && ch.Row != rules.Established && (ch.Wait == "" || !d.elapsed(since, compareLimit)):

@@ -19,7 +19,7 @@ import (
 var (
 	schedules = flag.Int("schedules", 20, "how many random schedules the simulation runs")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule")
-	fleet     = flag.Int("fleet", 1, "how many groups the nodes have, all of them in trouble")
+	busy      = flag.Bool("busy", false, "have every probe wait in the queue for as long as it may")
 	survey    = flag.Bool("survey", false, "list every schedule that fails, with no timeline")
 	only      = flag.String("only", "", "ignore the violations that do not start with this")
 )
@@ -50,7 +50,7 @@ func simulate(t *testing.T, count int, play func(seed uint64, verbose bool) *wor
 					case *survey:
 						t.Errorf("seed %d: %.150s", seed, w.violation)
 					default:
-						t.Fatalf("repeat with: go test ./failover -run '%s$' -schedules 1 -seed %d -fleet %d\n%s", suite.Name(), seed, *fleet, play(seed, true).report())
+						t.Fatalf("repeat with: go test ./failover -run '%s$' -schedules 1 -seed %d -busy=%t\n%s", suite.Name(), seed, *busy, play(seed, true).report())
 					}
 					mu.Lock()
 					tally[changes] += len(w.records)

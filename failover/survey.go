@@ -8,8 +8,8 @@ import (
 	"regent/failover/internal/visit"
 )
 
-// entrant is a member that has been read.
-type entrant struct {
+// sampledMember is a member that has been read.
+type sampledMember struct {
 	rules.Member
 	record *Member
 	sample *Sample
@@ -17,21 +17,21 @@ type entrant struct {
 
 // survey is the members as they stand when a master must be chosen or kept.
 type survey struct {
-	rules.Field
+	rules.Situation
 	g *Group
 	// mark is the highest offset that the group had reached.
 	mark   int64
 	outage *outage
-	// entrants are in the order of Field.Read. master is among them if it answers.
-	entrants []*entrant
-	master   *entrant
+	// sampled are in the order of Situation.Read. master is among them if it answers.
+	sampled []*sampledMember
+	master  *sampledMember
 }
 
 // survey reads every member that is not quarantined through read, which returns nil for one whose
 // offset cannot be relied on.
 func (d *facts) survey(read func(*Member) *Sample) *survey {
 	f := &survey{g: d.g, mark: d.mark(), outage: d.outage()}
-	f.Field = rules.Field{History: d.g.history(), Bounds: d.g.bounds(), Replicas: d.g.directReplicas() + d.g.Unrecorded, Watched: f.outage != nil}
+	f.Situation = rules.Situation{History: d.g.history(), Bounds: d.g.bounds(), Replicas: d.g.directReplicas() + d.g.Unrecorded, Watched: f.outage != nil}
 	f.MasterSilent = d.sample(d.g.Master) == nil && d.w.of(d.g.Master).Status != Refused
 	if c := d.g.Change; c != nil && c.MinAcks > 0 {
 		// Raising the setting does not give the writes already made any more copies.
@@ -55,11 +55,11 @@ func (d *facts) survey(read func(*Member) *Sample) *survey {
 			f.Absent = append(f.Absent, member)
 		case !runs[s.RunID]:
 			runs[s.RunID] = true
-			f.entrants = append(f.entrants, d.entrant(f, member, m, s))
+			f.sampled = append(f.sampled, d.sampledMember(f, member, m, s))
 		}
 	}
-	slices.SortFunc(f.entrants, prefer)
-	for _, e := range f.entrants {
+	slices.SortFunc(f.sampled, prefer)
+	for _, e := range f.sampled {
 		if f.Read = append(f.Read, e.Member); e.Master {
 			f.master = e
 		}
@@ -67,8 +67,8 @@ func (d *facts) survey(read func(*Member) *Sample) *survey {
 	return f
 }
 
-func (d *facts) entrant(f *survey, member rules.Member, m *Member, s *Sample) *entrant {
-	e := &entrant{Member: member, record: m, sample: s}
+func (d *facts) sampledMember(f *survey, member rules.Member, m *Member, s *Sample) *sampledMember {
+	e := &sampledMember{Member: member, record: m, sample: s}
 	e.Copy, e.Wrote, e.Copied = d.copyOf(m, s), m.Wrote, !proven(m, s) && visit.Copied(s)
 	e.Barred = !e.Master && barred(e) != ""
 	var stamp Stamp
@@ -93,17 +93,17 @@ func (d *facts) entrant(f *survey, member rules.Member, m *Member, s *Sample) *e
 	return e
 }
 
-func (f *survey) entrant(addr string) *entrant {
-	if i := slices.IndexFunc(f.entrants, func(e *entrant) bool { return e.Addr == addr }); i >= 0 {
-		return f.entrants[i]
+func (f *survey) at(addr string) *sampledMember {
+	if i := slices.IndexFunc(f.sampled, func(e *sampledMember) bool { return e.Addr == addr }); i >= 0 {
+		return f.sampled[i]
 	}
 	return nil
 }
 
 // without returns the survey with e set aside, as a quarantined member is.
-func (f *survey) without(e *entrant) *survey {
+func (f *survey) without(e *sampledMember) *survey {
 	rest := *f
-	rest.entrants = slices.DeleteFunc(slices.Clone(f.entrants), func(o *entrant) bool { return o == e })
+	rest.sampled = slices.DeleteFunc(slices.Clone(f.sampled), func(o *sampledMember) bool { return o == e })
 	rest.Read = slices.DeleteFunc(slices.Clone(f.Read), func(m rules.Member) bool { return m.Addr == e.Addr })
 	rest.Quarantined = append(slices.Clone(f.Quarantined), e.Member)
 	return &rest
@@ -112,14 +112,14 @@ func (f *survey) without(e *entrant) *survey {
 // hasAll reports whether each of the processes has been read.
 func (f *survey) hasAll(runs []string) bool {
 	for _, run := range runs {
-		if !slices.ContainsFunc(f.entrants, func(e *entrant) bool { return e.sample.RunID == run }) {
+		if !slices.ContainsFunc(f.sampled, func(e *sampledMember) bool { return e.sample.RunID == run }) {
 			return false
 		}
 	}
 	return true
 }
 
-func (f *survey) compare(a, b *entrant) copies.Relation {
+func (f *survey) compare(a, b *sampledMember) copies.Relation {
 	if a == b {
 		return copies.Same
 	}
@@ -128,7 +128,7 @@ func (f *survey) compare(a, b *entrant) copies.Relation {
 
 // basis says what is known of the writes that the group goes without, if it goes on with the choice.
 func (f *survey) basis(ch rules.Choice) copies.Basis {
-	source := f.entrant(ch.Source.Addr)
+	source := f.at(ch.Source.Addr)
 	c := source.Copy
 	b := copies.Basis{
 		From: f.g.Master, Kept: source.Master, Origin: c.Origin, Linked: ch.Row == rules.LinkedReplica,

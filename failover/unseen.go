@@ -47,8 +47,8 @@ func (d operator) nameMaster(r Request) (Record, error) {
 		c.Loss = "any write that reached only " + addrsOf(unread)
 	}
 	d.step("announce", "%s is the master of epoch %d", to, c.Epoch)
-	field := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
-	d.end(outcomeDone, d.starvation(field, field.master))
+	members := d.survey(func(m *Member) *Sample { return d.sample(m.Addr) })
+	d.end(outcomeDone, d.starvation(members, members.master))
 	d.g.Untidy = false
 	return d.plan.Records[0], nil
 }

@@ -95,12 +95,12 @@ func (d supervisor) leaveUnwritable(f finding) bool {
 
 // starvation says that the next master will refuse writes for lack of replicas, and how to lift that. It
 // returns "" if enough members can follow it.
-func (d *facts) starvation(f *survey, to *entrant) string {
+func (d *facts) starvation(f *survey, to *sampledMember) string {
 	if to == nil {
 		return ""
 	}
 	others := 0
-	for _, e := range f.entrants {
+	for _, e := range f.sampled {
 		if e != to && visit.CanFollow(e.sample, to.sample) {
 			others++
 		}

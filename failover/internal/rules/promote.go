@@ -39,8 +39,8 @@ type Member struct {
 	Confirmed        int64
 }
 
-// Field is all that the choice rests on.
-type Field struct {
+// Situation is all that the choice rests on.
+type Situation struct {
 	History copies.History
 	// Read has the members that answer, the one to prefer among equals first.
 	Read, Absent, Quarantined []Member
@@ -79,7 +79,7 @@ type Choice struct {
 }
 
 // Promote applies the table of promotion.
-func Promote(f Field) Choice {
+func Promote(f Situation) Choice {
 	for _, m := range f.Read {
 		if m.Master && m.Wrote == Lasting && (f.MinAcks == 0 || m.Copied) {
 			return Choice{Source: m, Row: Established, Proof: f.MinAcks == 0}
@@ -105,7 +105,7 @@ func Promote(f Field) Choice {
 }
 
 // row returns the first row that fits the best copy, and what that row still waits for.
-func (f Field) row(best Member) (Row, string) {
+func (f Situation) row(best Member) (Row, string) {
 	// A row that fits one member also fits one that has all of that member's writes.
 	covers := func(fits func(Member) bool) bool {
 		return slices.ContainsFunc(f.Read, func(m Member) bool { return fits(m) && f.has(best, m) })
@@ -143,19 +143,19 @@ func holds(m Member) bool { return m.Copy.Kind == copies.Ours && (!m.Copy.Empty 
 
 // whole reports whether the restarted master m is back with its data. A snapshot can be of any age, so
 // one counts only against what was seen of the master's end.
-func (f Field) whole(m Member) bool {
+func (f Situation) whole(m Member) bool {
 	return !m.Behind && (m.Copy.Origin == copies.File || m.Copy.Exact && f.Watched)
 }
 
 // has reports whether a is known to have all of b's history.
-func (f Field) has(a, b Member) bool {
+func (f Situation) has(a, b Member) bool {
 	r := f.History.Compare(a.Copy, b.Copy)
 	return a.Addr == b.Addr || r == copies.Same || r == copies.Ahead
 }
 
 // Best returns the copy to go on with: one that no other is ahead of. Among those that cannot be ordered,
 // it is the one likeliest to be complete. The gate keeps what that leaves in doubt. f.Read must not be empty.
-func Best(f Field) Member {
+func Best(f Situation) Member {
 	leading := filter(f.Read, func(m Member) bool {
 		return !slices.ContainsFunc(f.Read, func(o Member) bool { return f.History.Compare(o.Copy, m.Copy) == copies.Ahead })
 	})
@@ -166,7 +166,7 @@ func Best(f Field) Member {
 }
 
 // merits lists what speaks for a copy, the weightiest first.
-func (f Field) merits(m Member) []bool {
+func (f Situation) merits(m Member) []bool {
 	c := m.Copy
 	return []bool{
 		f.MinAcks > 0 && Proves(f, m),
@@ -194,15 +194,15 @@ func (f Field) merits(m Member) []bool {
 
 // Proves reports whether m has every confirmed write. Each is on the master and on min-acks replicas, so
 // m must have all that the master had, or all of so many replicas that one of them had the write.
-func Proves(f Field, m Member) bool {
+func Proves(f Situation, m Member) bool {
 	return f.MinAcks == 0 || f.accounted(m) >= f.needed() ||
 		slices.ContainsFunc(f.Read, func(o Member) bool { return o.Master && o.Proven && o.Linked && f.has(m, o) })
 }
 
-func (f Field) needed() int { return max(f.Replicas-f.MinAcks+1, 1) }
+func (f Situation) needed() int { return max(f.Replicas-f.MinAcks+1, 1) }
 
 // accounted counts the direct replicas that cannot have confirmed a write which m lacks.
-func (f Field) accounted(m Member) int {
+func (f Situation) accounted(m Member) int {
 	reaches := func(offset int64) bool {
 		return slices.ContainsFunc(f.Read, func(o Member) bool { return o.Copy.Exact && o.Copy.At.Reaches(offset) && f.has(m, o) })
 	}

@@ -49,10 +49,10 @@ func detached(m Member, at int64) Member {
 
 func TestPromote(t *testing.T) {
 	type all = []Member
-	late, acks := Field{TimedOut: true, Watched: true}, Field{TimedOut: true, Watched: true, Bounds: Bounds{MinAcks: 1}, Replicas: 2}
-	early, off := Field{Watched: true}, Field{TimedOut: true, Bounds: Bounds{MaxLossOff: true}}
+	late, acks := Situation{TimedOut: true, Watched: true}, Situation{TimedOut: true, Watched: true, Bounds: Bounds{MinAcks: 1}, Replicas: 2}
+	early, off := Situation{Watched: true}, Situation{TimedOut: true, Bounds: Bounds{MaxLossOff: true}}
 	for name, c := range map[string]struct {
-		Field
+		Situation
 		read, absent all
 		// want is the row and the source, or else part of the reason to wait.
 		want string
@@ -65,15 +65,15 @@ func TestPromote(t *testing.T) {
 		"unless it is known to lack writes":        {early, all{behind(linked("r", 510)), fromFile("m", 550)}, nil, "c m"},
 		"even if the master has taken new ones":    {early, all{linked("r", 510), wrote(fromFile("m", 550), Briefly)}, nil, "b r"},
 		"lagging replica, master loading":          {late, all{behind(linked("r", 400))}, all{loading(away("m"))}, "is loading"},
-		"master's file":                            {Field{}, all{fromFile("m", 500)}, all{away("r")}, "c m"},
+		"master's file":                            {Situation{}, all{fromFile("m", 500)}, all{away("r")}, "c m"},
 		"master's file, known to be behind":        {early, all{behind(fromFile("m", 400))}, all{away("r")}, "failover-timeout for r"},
 		"master's snapshot":                        {early, all{fromSnapshot("m", 500)}, all{away("r")}, "c m"},
-		"master's snapshot, unwatched":             {Field{}, all{fromSnapshot("m", 500)}, all{away("r")}, "failover-timeout for r"},
+		"master's snapshot, unwatched":             {Situation{}, all{fromSnapshot("m", 500)}, all{away("r")}, "failover-timeout for r"},
 		"unlinked replica":                         {early, all{unlinked(linked("r", 500))}, all{away("m")}, "failover-timeout for m"},
 		"the same, after the time-out":             {late, all{unlinked(linked("r", 500))}, all{away("m")}, "d r"},
-		"file before snapshot":                     {Field{}, all{empty("m"), fromSnapshot("s", 520), fromFile("r", 510)}, nil, "d r"},
-		"unless that has got far beyond the stamp": {Field{}, all{empty("m"), fromFile("r", 510), fromSnapshot("s", 590)}, nil, "d s"},
-		"or is the master's own":                   {Field{}, all{fromFile("r", 510), fromSnapshot("m", 520)}, nil, "d m"},
+		"file before snapshot":                     {Situation{}, all{empty("m"), fromSnapshot("s", 520), fromFile("r", 510)}, nil, "d r"},
+		"unless that has got far beyond the stamp": {Situation{}, all{empty("m"), fromFile("r", 510), fromSnapshot("s", 590)}, nil, "d s"},
+		"or is the master's own":                   {Situation{}, all{fromFile("r", 510), fromSnapshot("m", 520)}, nil, "d m"},
 		"the set does not wait for outsiders":      {early, all{empty("m"), fromFile("r", 500)}, all{outside(away("s"))}, "d r"},
 		"outsider that is ahead of the set":        {early, all{behind(fromSnapshot("m", 100)), outside(linked("r", 300))}, nil, "d r"},
 		"outsider, the set away":                   {late, all{outside(linked("r", 300))}, all{away("m")}, "outside the in-sync set"},
@@ -90,7 +90,7 @@ func TestPromote(t *testing.T) {
 		"min-acks, all read and no proof to get":   {acks, all{empty("m"), fromFile("s", 400), fromFile("r", 500)}, nil, "d r"},
 	} {
 		c.History, c.Read, c.Absent, c.MaxLossBytes = history, c.read, c.absent, 50
-		ch := Promote(c.Field)
+		ch := Promote(c.Situation)
 		if got := string(ch.Row) + " " + ch.Source.Addr; ch.Wait == "" && got != c.want || ch.Wait != "" && (len(c.want) < 4 || !strings.Contains(ch.Wait, c.want)) {
 			t.Errorf("%s: got %q, waiting %q; want %q", name, got, ch.Wait, c.want)
 		}

@@ -8,20 +8,28 @@ import (
 	"regent/failover"
 )
 
-func inACrowd(sc scene) { sc.load = failover.Workload{Groups: 1000, Troubled: 1000} }
+func inALargeFleet(sc scene) { sc.load = failover.Workload{Groups: 1000, Troubled: 1000} }
+func onABusyNode(sc scene)   { sc.load = failover.Workload{Behind: true} }
 
-// offBeat runs a scenario in a crowd, from moments that are spread over the stretched intervals.
+// underLoad runs a scenario for a caller that counts its groups, and for one with a queue.
+func underLoad(t *testing.T, s failover.Settings, scenario func(scene)) {
+	t.Run("large fleet", func(t *testing.T) { scenario(stage(t, s, inALargeFleet)) })
+	t.Run("busy node", func(t *testing.T) { scenario(stage(t, s, onABusyNode)) })
+}
+
+// offBeat runs a scenario under load, from moments that are spread over the longest intervals.
 func offBeat(t *testing.T, s failover.Settings, scenario func(scene)) {
 	for delay := time.Duration(0); delay < 4*time.Second; delay += 550 * time.Millisecond {
 		t.Run(fmt.Sprint(s.DownAfter, "+", delay), func(t *testing.T) {
-			sc := stage(t, s, inACrowd)
-			sc.run(delay)
-			scenario(sc)
+			underLoad(t, s, func(sc scene) {
+				sc.run(delay)
+				scenario(sc)
+			})
 		})
 	}
 }
 
-func TestWitnessesHoldTheFailoverInACrowd(t *testing.T) {
+func TestWitnessesHoldTheFailoverUnderLoad(t *testing.T) {
 	s := settings(0)
 	for _, s.DownAfter = range []time.Duration{time.Second, 5 * time.Second, 10 * time.Second} {
 		downAfter := s.DownAfter
@@ -36,7 +44,7 @@ func TestWitnessesHoldTheFailoverInACrowd(t *testing.T) {
 	}
 }
 
-func TestMasterThatRestartsEmptyInACrowdIsNotCopied(t *testing.T) {
+func TestMasterThatRestartsEmptyUnderLoadIsNotCopied(t *testing.T) {
 	s := settings(0)
 	s.DownAfter, s.FastFailover = 10*time.Second, false
 	offBeat(t, s, func(sc scene) {
@@ -50,20 +58,21 @@ func TestMasterThatRestartsEmptyInACrowdIsNotCopied(t *testing.T) {
 	})
 }
 
-func TestReplicasOfASilentMasterStayReadableInACrowd(t *testing.T) {
+func TestReplicasOfASilentMasterStayReadableUnderLoad(t *testing.T) {
 	s := settings(0)
 	s.DownAfter, s.MaxLag = time.Minute, time.Second
-	sc := stage(t, s, func(sc scene) { sc.load = failover.Workload{Groups: 300, Troubled: 300} })
-	sc.m.frozen = true
-	if sc.until(30*time.Second, func() bool { return sc.instance(sc.r1).Unreadable != "" }) {
-		t.Errorf("the replica is %s", sc.instance(sc.r1).Unreadable)
-	}
+	underLoad(t, s, func(sc scene) {
+		sc.m.frozen = true
+		if sc.until(30*time.Second, func() bool { return sc.instance(sc.r1).Unreadable != "" }) {
+			t.Errorf("the replica is %s", sc.instance(sc.r1).Unreadable)
+		}
+	})
 }
 
-func TestARushPutsOffNothingButRepointing(t *testing.T) {
-	rushed := func(t *testing.T) scene {
-		sc := stage(t, settings(0), inACrowd)
-		sc.rush = true
+func TestNothingButRepointingIsPutOff(t *testing.T) {
+	failedOver := func(t *testing.T) scene {
+		sc := stage(t, settings(0), onABusyNode)
+		sc.repointingWaits = true
 		sc.m.kill()
 		sc.masterBecomes(sc.r1, time.Second)
 		if sc.run(3 * time.Second); sc.r2.following != failover.ParkAddr {
@@ -72,29 +81,30 @@ func TestARushPutsOffNothingButRepointing(t *testing.T) {
 		return sc
 	}
 	t.Run("the old master returns", func(t *testing.T) {
-		sc := rushed(t)
+		sc := failedOver(t)
 		sc.m.start(0)
 		sc.within(time.Second, "it is demoted", func() bool { return !sc.m.master() })
 	})
 	t.Run("the new master crashes", func(t *testing.T) {
-		sc := rushed(t)
+		sc := failedOver(t)
 		sc.r1.kill()
 		// The parked replica has none of its writes, so it is waited for.
 		sc.masterBecomes(sc.r2, sc.group().Settings.FailoverTimeout+2*time.Second)
 	})
 }
 
-func TestACrowdDelaysNoVerdictBeyondAPing(t *testing.T) {
+func TestLoadDelaysNoVerdictBeyondAPing(t *testing.T) {
 	s := settings(0)
 	s.DownAfter = 10 * time.Second
-	sc := stage(t, s, inACrowd)
-	sc.m.frozen = true
-	sc.masterStays(sc.m, s.DownAfter-failover.Tick)
-	sc.masterBecomes(sc.r1, s.DownAfter/4+4*failover.Tick)
+	underLoad(t, s, func(sc scene) {
+		sc.m.frozen = true
+		sc.masterStays(sc.m, s.DownAfter-failover.Tick)
+		sc.masterBecomes(sc.r1, s.DownAfter/4+4*failover.Tick)
+	})
 }
 
 // Were each troubled group probed as keenly as a lone one, a node's work would grow with the square of their number.
-func TestProbesOfACrowdStretch(t *testing.T) {
+func TestProbesOfManyTroubledGroupsWait(t *testing.T) {
 	for _, c := range []struct {
 		master         failover.Status
 		leading        bool
@@ -126,7 +136,7 @@ func TestProbesOfACrowdStretch(t *testing.T) {
 	}
 }
 
-func TestHeartbeatStretchesWithTheFleet(t *testing.T) {
+func TestHeartbeatsOfALargeFleetWait(t *testing.T) {
 	for groups, want := range map[int]int{1: 100, 40: 100, 100: 40, 1000: 40} {
 		origin := time.Unix(0, 0)
 		g := failover.NewGroup("g", settings(0), "m:6379")
