@@ -7,11 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"regent/coordinator/internal/takeover"
-
 	"regent/coordinator/api"
 	"regent/coordinator/internal/settings"
 	"regent/coordinator/internal/status"
+	"regent/coordinator/internal/takeover"
 	"regent/coordinator/internal/view"
 	"regent/coordinator/internal/watch"
 	"regent/failover"
