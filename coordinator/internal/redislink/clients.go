@@ -4,16 +4,14 @@ import (
 	"bytes"
 	"context"
 	"slices"
-
-	"github.com/redis/go-redis/v9"
 )
 
 // listClients asks for the normal clients. A busy server lists many megabytes of them, so only what keep returns for each
 // line is held.
-func (l *Link) listClients(ctx context.Context, keep func(line []byte) []byte) *redis.Cmd {
+func (l *Link) listClients(ctx context.Context, keep func(line []byte) []byte) result {
 	l.conn.socket.keep = keep
 	defer func() { l.conn.socket.keep = nil }()
-	return l.conn.Do(ctx, "client", "list", "type", "normal")
+	return l.conn.do(ctx, "client", "list", "type", "normal")
 }
 
 // blockedClients cuts a line of CLIENT LIST down to the flags and the command, or to nothing unless the client is blocked.

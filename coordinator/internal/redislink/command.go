@@ -3,6 +3,7 @@ package redislink
 import (
 	"context"
 	"errors"
+	"strconv"
 	"strings"
 
 	"regent/failover"
@@ -32,20 +33,20 @@ func (l *Link) note(err error, task failover.Task, refusals map[failover.Task]st
 	return nil
 }
 
-func (l *Link) try(ctx context.Context, task failover.Task, refusals map[failover.Task]string, args ...any) error {
-	return l.note(l.conn.Do(ctx, args...).Err(), task, refusals)
+func (l *Link) try(ctx context.Context, task failover.Task, refusals map[failover.Task]string, args ...string) error {
+	return l.note(l.conn.do(ctx, args...).err, task, refusals)
 }
 
 // command sends each command on its own. In a transaction, one that is denied would undo the role change.
 func (l *Link) command(ctx context.Context, c failover.Commands, fence *Fence, refusals map[failover.Task]string) (err error) {
-	send := func(wanted bool, task failover.Task, args ...any) {
+	send := func(wanted bool, task failover.Task, args ...string) {
 		if wanted && err == nil {
 			err = l.try(ctx, task, refusals, args...)
 		}
 	}
-	send(c.SetGuard && c.Guard > 0, failover.TaskConfigure, "config", "set", "min-replicas-max-lag", failover.GuardLag)
-	send(c.SetGuard, failover.TaskConfigure, "config", "set", "min-replicas-to-write", c.Guard)
-	send(c.Pause > 0, failover.TaskPause, "client", "pause", c.Pause.Milliseconds(), "write")
+	send(c.SetGuard && c.Guard > 0, failover.TaskConfigure, "config", "set", "min-replicas-max-lag", strconv.Itoa(failover.GuardLag))
+	send(c.SetGuard, failover.TaskConfigure, "config", "set", "min-replicas-to-write", strconv.Itoa(c.Guard))
+	send(c.Pause > 0, failover.TaskPause, "client", "pause", strconv.FormatInt(c.Pause.Milliseconds(), 10), "write")
 	changing := c.Promote || c.Follow != ""
 	if err == nil && changing {
 		if err = l.changeRole(ctx, &c, fence, refusals); refusals[failover.TaskReplicate] != "" {
@@ -77,7 +78,7 @@ func (l *Link) recheck(ctx context.Context, task failover.Task, fence *Fence, re
 	if task == failover.TaskFence {
 		return l.raiseFence(ctx, fence, refusals)
 	}
-	for _, args := range map[failover.Task][][]any{
+	for _, args := range map[failover.Task][][]string{
 		failover.TaskReplicate:   {{"slaveof", "127.0.0.1", permissionCheck}, {"replicaof", "127.0.0.1", permissionCheck}},
 		failover.TaskConfigure:   {{"config", "set", "min-replicas-to-write", permissionCheck}},
 		failover.TaskPause:       {{"client", "pause", permissionCheck, "write"}},

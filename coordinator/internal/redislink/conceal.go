@@ -14,7 +14,7 @@ import (
 	"regent/failover"
 )
 
-// A server's errors lose the password at the socket. Other replies must reach go-redis as they were sent, so this file
+// A server's errors lose the password at the socket. Other replies must be parsed as they were sent, so this file
 // takes it out of what is made of them: the library's complaints, samples and host names.
 
 // concealed is an error whose text has been cleaned.

@@ -53,11 +53,10 @@ func (l *Link) raiseFence(ctx context.Context, f *Fence, refusals map[failover.T
 	}
 
 	list := l.listClients(ctx, ownClients(f.prefix()))
-	if err := l.note(list.Err(), failover.TaskFence, refusals); err != nil {
+	if err := l.note(list.err, failover.TaskFence, refusals); err != nil {
 		return err
 	}
-	clients, _ := list.Val().(string)
-	for line := range strings.Lines(clients) {
+	for line := range strings.Lines(list.value) {
 		_, rest, found := strings.Cut(line, " name="+f.prefix())
 		var other clientName
 		if _, err := fmt.Sscanf(rest, nameFormat, &other.term, &other.link, &other.serial); !found || err != nil {

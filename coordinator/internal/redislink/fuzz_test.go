@@ -57,7 +57,7 @@ type failer interface{ Fatalf(string, ...any) }
 
 func isText(s string) bool { return utf8.ValidString(s) && !strings.ContainsFunc(s, unicode.IsControl) }
 
-// checkReplies reads input with each kind of socket, and with each of go-redis's parsers that Regent uses.
+// checkReplies reads input with each kind of socket, with conn, and with each of go-redis's parsers that Regent uses.
 func checkReplies(t failer, input string) {
 	secrets := redisinfo.NewSecrets(secret)
 	dialled := func() *route { return &route{secrets: secrets} }
@@ -86,6 +86,22 @@ func checkReplies(t failer, input string) {
 		}
 
 		ctx := context.Background()
+		checkError := func(err error) {
+			if err != nil && (!isText(err.Error()) || len(err.Error()) > 512 || strings.Contains(err.Error(), secret[:8])) {
+				t.Fatalf("the error is %q", err)
+			}
+		}
+		for _, greeting := range []string{"", "*0\r\n"} {
+			c := &conn{socket: dial(greeting), route: dialled(), timeout: time.Second}
+			c.socket.keep = s.keep
+			for range 3 {
+				r := c.do(ctx, "x")
+				_, textErr := r.text()
+				_, pairsErr := r.pairs()
+				checkError(textErr)
+				checkError(pairsErr)
+			}
+		}
 		for _, ask := range []func(redis.Pipeliner){
 			func(p redis.Pipeliner) { p.Do(ctx, "x") }, func(p redis.Pipeliner) { p.Info(ctx) }, func(p redis.Pipeliner) { p.Exists(ctx, "k") },
 			func(p redis.Pipeliner) { p.ConfigGet(ctx, "*") }, func(p redis.Pipeliner) { p.Scan(ctx, 0, "", 1) }, func(p redis.Pipeliner) { p.LRange(ctx, "k", 0, 1) },
@@ -97,9 +113,7 @@ func checkReplies(t failer, input string) {
 			cmds, _ := client.Pipelined(ctx, func(p redis.Pipeliner) error { ask(p); ask(p); ask(p); return nil })
 			client.Close()
 			for _, cmd := range cmds {
-				if err := cmd.Err(); err != nil && (!isText(err.Error()) || len(err.Error()) > 512 || strings.Contains(err.Error(), secret[:8])) {
-					t.Fatalf("the error is %q", err)
-				}
+				checkError(cmd.Err())
 			}
 		}
 	}

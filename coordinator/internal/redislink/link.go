@@ -254,10 +254,7 @@ func (l *Link) outside(wait func() error) error {
 }
 
 func (l *Link) ping(ctx context.Context, reply *failover.Reply) error {
-	if _, ok, err := l.routine(pingCommand); ok || err != nil {
-		return err
-	}
-	err := l.conn.Ping(ctx).Err()
+	_, err := l.conn.do(ctx, "ping").text()
 	if err == nil {
 		return nil
 	}

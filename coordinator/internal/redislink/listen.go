@@ -45,12 +45,10 @@ func Listen(ctx context.Context, addr string, access raftstore.Access, timeout t
 			return err
 		}
 		defer c.close()
-		if err := c.Do(ctx, "subscribe", "__sentinel__:hello").Err(); err != nil && !unavailable(refusal(err, access)) {
+		if err := c.do(ctx, "subscribe", "__sentinel__:hello").err; err != nil && !unavailable(refusal(err, access)) {
 			return err
 		}
-		c.socket.lent = true
-		_, _ = c.Close(), c.client.Close()
-		_ = c.socket.SetDeadline(time.Time{})
+		c.socket.settle()
 		readHellos(ctx, c.socket.in, c.socket.secrets, heard)
 		return nil
 	}) == nil

@@ -82,7 +82,7 @@ func (l *Link) readObstacles(ctx context.Context, job failover.Job, r reading, c
 		g.paused, g.blocked = false, 0
 	case changed || job.RunID != "" || !old.read || clients > maxListedClients || time.Since(l.thoroughAt) < thoroughEvery:
 	case blocked != g.blocked || g.paused || time.Since(g.listedAt) >= relist:
-		list, err := l.listClients(ctx, blockedClients).Text()
+		list, err := l.listClients(ctx, blockedClients).text()
 		if err != nil && refusal(err, l.Access) == "" {
 			return err
 		}
@@ -92,7 +92,7 @@ func (l *Link) readObstacles(ctx context.Context, job failover.Job, r reading, c
 }
 
 func (l *Link) readGuard(ctx context.Context, s *failover.Sample) error {
-	values, err := l.conn.ConfigGet(ctx, "min-replicas-*").Result()
+	values, err := l.conn.do(ctx, "config", "get", "min-replicas-*").pairs()
 	if said := refusal(err, l.Access); err != nil && said == "" {
 		return err
 	} else if unavailable(said) {

@@ -103,7 +103,7 @@ func responds(ctx context.Context, addr string, access raftstore.Access, timeout
 	c, err := open(ctx, findRoute(ctx, addr, access, timeout), access, timeout)
 	if err == nil {
 		defer c.close()
-		if err = c.Ping(ctx).Err(); err == nil || c.socket.rejection != "" {
+		if _, err = c.do(ctx, "ping").text(); err == nil || c.socket.rejection != "" {
 			return true
 		}
 	}

@@ -167,7 +167,7 @@ func TestWritePauseIsFoundAmongManyClients(t *testing.T) {
 	sampleOf(t, l)
 	for flags, want := range map[string]bool{"N": false, "b": true} {
 		held.Store(flags)
-		if list, err := l.listClients(t.Context(), blockedClients).Text(); err != nil || holdsWrites(list, nil) != want {
+		if list, err := l.listClients(t.Context(), blockedClients).text(); err != nil || holdsWrites(list, nil) != want {
 			t.Errorf("with a writer whose flags are %s, got %d bytes, %v", flags, len(list), err)
 		}
 	}

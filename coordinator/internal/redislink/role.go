@@ -5,8 +5,6 @@ import (
 	"net"
 	"strings"
 
-	"github.com/redis/go-redis/v9"
-
 	"regent/failover"
 )
 
@@ -37,7 +35,7 @@ func (l *Link) changeRole(ctx context.Context, c *failover.Commands, fence *Fenc
 	drop := c.DropClients && !c.Promote
 	if drop {
 		// A server that will keep its role must keep its clients too, so it is first asked with a word for a port.
-		err := l.underEitherName(func(name string) error { return l.conn.Do(ctx, name, host, permissionCheck).Err() })
+		err := l.underEitherName(func(name string) error { return l.conn.do(ctx, name, host, permissionCheck).err })
 		said := refusal(err, l.Access)
 		if err != nil && !strings.HasPrefix(said, "ERR") || unavailable(said) || failingOver(said) && !aborts {
 			return l.noteRole(err, c, refusals)
@@ -47,26 +45,27 @@ func (l *Link) changeRole(ctx context.Context, c *failover.Commands, fence *Fenc
 		}
 	}
 	return l.noteRole(l.underEitherName(func(name string) error {
-		pipe := l.conn.Pipeline()
-		before := map[*redis.Cmd]failover.Task{}
+		// tasks has the task of each command before the last.
+		var commands [][]string
+		var tasks []failover.Task
 		if aborts {
-			before[pipe.Do(ctx, "failover", "abort")] = failover.TaskAbort
+			commands, tasks = append(commands, []string{"failover", "abort"}), append(tasks, failover.TaskAbort)
 		}
 		if drop {
 			for _, kind := range clientKinds {
-				before[pipe.Do(ctx, "client", "kill", "type", kind)] = failover.TaskDropClients
+				commands, tasks = append(commands, []string{"client", "kill", "type", kind}), append(tasks, failover.TaskDropClients)
 			}
 		}
-		role := pipe.Do(ctx, name, host, port)
-		if _, err := pipe.Exec(ctx); err != nil && refusal(err, l.Access) == "" {
+		results, err := l.conn.pipeline(ctx, append(commands, []string{name, host, port})...)
+		if err != nil {
 			return err
 		}
-		for cmd, task := range before {
-			if err := l.note(cmd.Err(), task, refusals); err != nil {
+		for i, task := range tasks {
+			if err := l.note(results[i].err, task, refusals); err != nil {
 				return err
 			}
 		}
-		return role.Err()
+		return results[len(tasks)].err
 	}), c, refusals)
 }
 

@@ -6,8 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"regent/failover"
 )
 
@@ -121,54 +119,48 @@ func (l *Link) read(ctx context.Context, d depth) (reading, error) {
 
 func (l *Link) readInfo(ctx context.Context, whole bool) (string, error) {
 	if whole {
-		return l.conn.Info(ctx).Result()
+		return l.conn.do(ctx, "info").text()
 	}
-	if text, ok, err := l.routine(replicationCommand); ok || err != nil {
-		return text, err
-	}
-	return l.conn.Info(ctx, "replication").Result()
+	return l.conn.do(ctx, "info", "replication").text()
 }
 
 // readData asks for the writes and the stamp last, so that they cover all that the offset and the keys do.
 func (l *Link) readData(ctx context.Context, d depth) (reading, error) {
-	pipe := l.conn.Pipeline()
-	var sections []*redis.StringCmd
-	if d.whole {
-		sections = append(sections, pipe.Info(ctx))
-	} else {
-		// Redis 6.2 takes one section at a time.
-		sections = append(sections, pipe.Info(ctx, "replication"), pipe.Info(ctx, "stats"), pipe.Info(ctx, "keyspace"))
-		if l.last.Master {
-			// A shutdown shows only here. It begins by asking the replicas for their offsets, which moves the master's.
-			sections = append(sections, pipe.Info(ctx, "server"))
-		} else {
-			// A role change may be next, and must know whether clients are blocked.
-			sections = append(sections, pipe.Info(ctx, "clients"))
-		}
+	// Redis 6.2 takes one section at a time.
+	var commands [][]string
+	switch {
+	case d.whole:
+		commands = [][]string{{"info"}}
+	case l.last.Master:
+		// A shutdown shows only in the last. It begins by asking the replicas for their offsets, which moves the master's.
+		commands = [][]string{{"info", "replication"}, {"info", "stats"}, {"info", "keyspace"}, {"info", "server"}}
+	default:
+		// A role change may be next, and must know whether clients are blocked.
+		commands = [][]string{{"info", "replication"}, {"info", "stats"}, {"info", "keyspace"}, {"info", "clients"}}
 	}
-	commands := pipe.Info(ctx, "commandstats")
-	var stamp *redis.Cmd
+	sections := len(commands)
+	commands = append(commands, []string{"info", "commandstats"})
 	if d.stamp {
-		stamp = pipe.Do(ctx, "fcall_ro", stampFunction, 0)
+		commands = append(commands, []string{"fcall_ro", stampFunction, "0"})
 	}
-	// Of all the errors, only the server's refusal of the stamp leaves a sample.
-	if _, err := pipe.Exec(ctx); err != nil && (commands.Val() == "" || refusal(err, l.Access) == "") {
-		return reading{}, err
-	}
-	var text string
-	for _, section := range sections {
-		if err := section.Err(); err != nil {
-			return reading{}, err
-		}
-		text += section.Val()
-	}
-	r, err := l.parse(text, d.whole)
+	results, err := l.conn.pipeline(ctx, commands...)
 	if err != nil {
 		return reading{}, err
 	}
-	r.Writes, r.Stamp = countWrites(commands.Val(), l.Access.Renames), failover.Stamp{}
+	// Of all the errors, only the server's refusal of the stamp leaves a sample.
+	texts := make([]string, sections+1)
+	for i := range texts {
+		if texts[i], err = results[i].text(); err != nil {
+			return reading{}, err
+		}
+	}
+	r, err := l.parse(strings.Join(texts[:sections], ""), d.whole)
+	if err != nil {
+		return reading{}, err
+	}
+	r.Writes, r.Stamp = countWrites(texts[sections], l.Access.Renames), failover.Stamp{}
 	if d.stamp {
-		err = l.takeStamp(stamp, r.Sample)
+		err = l.takeStamp(results[sections+1], r.Sample)
 	}
 	return r, err
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"runtime"
+	"strings"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -36,7 +37,7 @@ var (
 )
 
 const (
-	// A byte is held here and then by go-redis, which also has headers for each value.
+	// A byte is held here and then by whoever parses it, who also has headers for each value.
 	byteCost, valueCost = 2, 48
 	// freeCost covers a routine probe, which so never waits for the budget's lock. More is taken in steps of costStep.
 	freeCost, costStep = 2 << 10, 4 << 10
@@ -50,8 +51,8 @@ const (
 	maxDelay = 250 * time.Millisecond
 )
 
-// socket is a connection to a server, through which every reply passes. go-redis allocates whatever a length claims,
-// so it is given a reply only when all of that has arrived and has been checked; resp.go does that.
+// socket is a connection to a server, through which every reply passes. Its readers, conn and go-redis, believe
+// whatever a length claims, so they are given a reply only when all of that has arrived and has been checked; resp.go does that.
 type socket struct {
 	net.Conn
 	policy
@@ -72,14 +73,12 @@ type socket struct {
 	// failure is final.
 	failure error
 
-	// rejection is a greeting with which the server turned this node away. go-redis takes that for a server too old for
-	// HELLO, and then reports only the closed connection, which would look like a dead server.
+	// rejection is a greeting with which the server turned this node away. The login takes that for a server without
+	// HELLO, and the next command finds only a closed connection, which would look like a dead server.
 	rejection string
 	greeted   bool
 	// keep, if set, shortens each line of a string as it arrives, to nothing if the line is of no use.
 	keep func(line []byte) []byte
-	// lent keeps the socket open when go-redis is done with it.
-	lent bool
 	// received, if set, is called whenever bytes arrive.
 	received func()
 }
@@ -123,6 +122,24 @@ func (s *socket) Read(p []byte) (n int, err error) {
 	return n, nil
 }
 
+// next returns the whole of the next reply. It is for a policy with a pace, under which a reply stays charged until settle.
+func (s *socket) next() (string, error) {
+	if err := s.receive(); err != nil {
+		return "", err
+	}
+	size := 0
+	for _, chunk := range s.reply {
+		size += len(chunk)
+	}
+	var whole strings.Builder
+	whole.Grow(size)
+	for _, chunk := range s.reply {
+		whole.Write(chunk)
+	}
+	s.reply = nil
+	return whole.String(), nil
+}
+
 // receive waits for the next reply.
 func (s *socket) receive() error {
 	if s.failure == nil {
@@ -161,9 +178,6 @@ func (s *socket) settle() {
 
 func (s *socket) Close() error {
 	s.share.release()
-	if s.lent {
-		return nil
-	}
 	return s.Conn.Close()
 }
 

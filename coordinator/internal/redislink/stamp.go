@@ -7,8 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"regent/failover"
 )
 
@@ -38,10 +36,10 @@ func (r *stampReader) worthAsking() bool {
 
 // takeStamp puts the reply to FCALL_RO in s. A server that cannot answer at present must not pass for
 // one without a stamp.
-func (l *Link) takeStamp(reply *redis.Cmd, s *failover.Sample) error {
-	switch said := refusal(reply.Err(), l.Access); {
-	case said == "" && reply.Err() != nil, strings.HasPrefix(said, "BUSY"):
-		return reply.Err()
+func (l *Link) takeStamp(reply result, s *failover.Sample) error {
+	switch said := refusal(reply.err, l.Access); {
+	case said == "" && reply.err != nil, strings.HasPrefix(said, "BUSY"):
+		return reply.err
 	case strings.HasPrefix(said, "LOADING"):
 		s.Loading = true
 	case strings.HasPrefix(said, "NOPERM"):
@@ -49,8 +47,7 @@ func (l *Link) takeStamp(reply *redis.Cmd, s *failover.Sample) error {
 	case unavailable(said):
 		l.stamps.unknown = true
 	default:
-		text, _ := reply.Val().(string)
-		s.Stamp = parseStamp(text)
+		s.Stamp = parseStamp(reply.value)
 	}
 	return nil
 }
@@ -83,7 +80,7 @@ func (l *Link) writeStamp(ctx context.Context, stamp failover.Stamp, refusals ma
 	if !now.Master || now.ReplID != stamp.ID {
 		return errUnready
 	}
-	err = l.conn.Do(ctx, "function", "load", "replace", fmt.Sprintf(stampLibrary, stamp.ID, stamp.Offset)).Err()
+	err = l.conn.do(ctx, "function", "load", "replace", fmt.Sprintf(stampLibrary, stamp.ID, stamp.Offset)).err
 	if strings.HasPrefix(refusal(err, l.Access), "LOADING") {
 		return errUnready
 	}

@@ -169,7 +169,7 @@ func TestLoadingOrBusyServerDoesNotPassForUnstamped(t *testing.T) {
 
 			// This is the reply if INFO came just before the change.
 			var s failover.Sample
-			if err := l.takeStamp(l.conn.Do(t.Context(), "fcall_ro", stampFunction, 0), &s); err == nil && !s.Loading {
+			if err := l.takeStamp(l.conn.do(t.Context(), "fcall_ro", stampFunction, "0"), &s); err == nil && !s.Loading {
 				t.Errorf("got %+v", s)
 			}
 		})
