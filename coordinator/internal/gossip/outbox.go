@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"iter"
 	"maps"
 	"math"
 	"sync"
@@ -64,9 +65,7 @@ func (o *outbox) take(age time.Duration) (list []groupVerdict, sum uint64) {
 			}
 		}
 	}
-	for group := range o.changed {
-		list = append(list, groupVerdict{group, o.held[group].Verdict})
-	}
+	list = o.verdictsOn(maps.Keys(o.changed))
 	clear(o.changed)
 	return list, o.sum
 }
@@ -75,10 +74,15 @@ func (o *outbox) take(age time.Duration) (list []groupVerdict, sum uint64) {
 func (o *outbox) all() (list []groupVerdict, sum uint64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for group, h := range o.held {
-		list = append(list, groupVerdict{group, h.Verdict})
+	return o.verdictsOn(maps.Keys(o.held)), o.sum
+}
+
+// verdictsOn returns what is held for each of the groups. The caller holds mu.
+func (o *outbox) verdictsOn(groups iter.Seq[string]) (list []groupVerdict) {
+	for group := range groups {
+		list = append(list, groupVerdict{group, o.held[group].Verdict})
 	}
-	return list, o.sum
+	return list
 }
 
 func (o *outbox) size() int {
