@@ -96,7 +96,7 @@ func (c *Cluster) serve(ctx context.Context, from peer.Node, method string, body
 	case methodReadIndex:
 		return answer(body, func(term uint64) (uint64, error) { return c.serveReadIndex(ctx, from.ID, term) })
 	case methodForward:
-		return answer(body, func(o order) (outcome, error) { return c.execute(ctx, o), nil })
+		return answer(body, func(req leaderRequest) (leaderReply, error) { return c.execute(ctx, req), nil })
 	}
 	return nil, fmt.Errorf("node %s %s %.64q: it runs an older release", c.cfg.Name, notKnown, method)
 }

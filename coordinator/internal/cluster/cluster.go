@@ -25,9 +25,9 @@ import (
 
 const (
 	defaultElectionTimeout = 250 * time.Millisecond
-	// beat paces the background loops, and askTimeout bounds each question that they put to a peer.
-	beat       = 250 * time.Millisecond
-	askTimeout = time.Second
+	// loopInterval paces the background loops, and askTimeout bounds each question that they put to a peer.
+	loopInterval = 250 * time.Millisecond
+	askTimeout   = time.Second
 	// stopTimeout bounds each step of Close, since a hung disk would hold it for ever.
 	stopTimeout = 3 * time.Second
 	// maxAppend is the most entries in one request.
@@ -90,27 +90,27 @@ type Cluster struct {
 	transport *transport
 	raft      *raft.Raft
 	gossip    *gossip.Gossip
-	book      book
+	known     knownNodes
 	contacts  contacts
-	tail      tail
+	replay    logReplay
 
 	ctx    context.Context
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
-	// stirred wakes the watcher, and changes wakes all who wait for what it finds.
-	stirred chan struct{}
-	changes broadcast
+	// watcherWake wakes the watcher, and changes wakes all who wait for what it finds.
+	watcherWake chan struct{}
+	changes     broadcast
 
-	reign     atomic.Pointer[reign]
-	waiting   atomic.Pointer[string]
-	readIndex shared[readPoint]
+	lastLeadership atomic.Pointer[leadership]
+	waiting        atomic.Pointer[string]
+	readIndex      sharedCall[readPoint]
 	// currentAt is what Handlers.Current was last given.
 	currentAt atomic.Pointer[time.Time]
-	// orders counts those under way on the leader.
-	orders    atomic.Int32
-	restoring sync.Mutex
-	repairs   atomic.Uint64
-	formation formation
+	// leaderRequests counts the requests that this node is carrying out as the leader.
+	leaderRequests atomic.Int32
+	restoring      sync.Mutex
+	repairs        atomic.Uint64
+	formation      formation
 	// identityMu orders the writes of the identity, and membersMu the changes of membership.
 	identityMu, membersMu sync.Mutex
 
@@ -130,24 +130,24 @@ func start(cfg Config, on Handlers, beforeWrite func() error) (_ *Cluster, err e
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}
-	c := &Cluster{cfg: cfg, on: on, log: cfg.Logger, stirred: make(chan struct{}, 1), failed: make(chan error, 1)}
+	c := &Cluster{cfg: cfg, on: on, log: cfg.Logger, watcherWake: make(chan struct{}, 1), failed: make(chan error, 1)}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.shutdown, c.tail.on = sync.OnceValue(c.stop), on
+	c.shutdown, c.replay.on = sync.OnceValue(c.stop), on
 	defer func() {
 		if err != nil {
 			_ = c.shutdown()
 		}
 	}()
 
-	if c.store, err = raftstore.Open(cfg.DataDir, cfg.Name, raftstore.Observer{Applied: c.tail.take, Failed: c.fail}); err != nil {
+	if c.store, err = raftstore.Open(cfg.DataDir, cfg.Name, raftstore.Observer{Applied: c.replay.applied, Failed: c.fail}); err != nil {
 		return nil, err
 	}
 	c.id = c.store.Identity().ID
 	for id, addr := range c.store.Identity().Peers {
-		c.book.learn(peer.Node{ID: id, Addr: addr})
+		c.known.learn(peer.Node{ID: id, Addr: addr})
 	}
 	c.endpoint, err = peer.Listen(peer.Config{
-		Bind: cfg.Bind, Port: cfg.PeerPort, Secret: cfg.Secret, Self: c.self, Met: c.met, Serve: c.serve, Logger: c.log,
+		Bind: cfg.Bind, Port: cfg.PeerPort, Secret: cfg.Secret, Self: c.self, Met: c.onGreeting, Serve: c.serve, Logger: c.log,
 		Leading: func() bool { return c.leading() != nil },
 	})
 	if err != nil {
@@ -158,7 +158,7 @@ func start(cfg Config, on Handlers, beforeWrite func() error) (_ *Cluster, err e
 	}
 	c.gossip, err = gossip.Start(gossip.Config{
 		Endpoint: c.endpoint, Self: c.self, Peers: c.peers, Member: c.isMember, Verdict: on.Verdict, Logger: c.log,
-		Changed: func(n peer.Node) { c.book.learn(n); c.stir() },
+		Changed: func(n peer.Node) { c.known.learn(n); c.wakeWatcher() },
 	})
 	if err != nil {
 		return nil, err
@@ -166,7 +166,7 @@ func start(cfg Config, on Handlers, beforeWrite func() error) (_ *Cluster, err e
 	c.formation.started = time.Now()
 	close(c.transport.ready)
 	c.endpoint.Start()
-	for _, loop := range []func(){c.transport.receive, c.watch, c.belong, c.rejoin, c.stayCurrent} {
+	for _, loop := range []func(){c.transport.receive, c.watch, c.keepMembership, c.rejoinGossip, c.stayCurrent} {
 		c.wg.Go(loop)
 	}
 	return c, nil
@@ -195,17 +195,17 @@ func (c *Cluster) startRaft(beforeWrite func() error) error {
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger = raft.ServerID(c.id), newRaftLog(c.log)
 	conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = c.cfg.ElectionTimeout, c.cfg.ElectionTimeout, c.cfg.ElectionTimeout
-	conf.CommitTimeout = 2 * beat // Only a fallback: the transport tells followers of each commit.
+	conf.CommitTimeout = 2 * loopInterval // Only a fallback: the transport tells followers of each commit.
 	conf.BatchApplyCh, conf.MaxAppendEntries = true, maxAppend
 	conf.SnapshotInterval, conf.SnapshotThreshold, conf.TrailingLogs = 5*time.Second, 1024, 512
 	conf.ShutdownOnRemove, conf.NoLegacyTelemetry = false, true
 
 	fsm, logs, stable, files := c.store.Raft()
 	c.disk = &disk{
-		LogStore: logs, StableStore: stable, dir: c.cfg.DataDir, before: beforeWrite, fail: c.fail, deleting: c.tail.cut,
-		snapshots: &snapshots{SnapshotStore: files, dir: c.cfg.DataDir, log: c.log, changed: c.stir},
+		LogStore: logs, StableStore: stable, dir: c.cfg.DataDir, before: beforeWrite, fail: c.fail, deleting: c.replay.noteDeletion,
+		snapshots: &snapshots{SnapshotStore: files, dir: c.cfg.DataDir, log: c.log, changed: c.wakeWatcher},
 	}
-	c.tail.begin(c.store.Tail(), c.store.Index)
+	c.replay.begin(c.store.Tail(), c.store.Index)
 	cached, err := raft.NewLogCache(conf.MaxAppendEntries, c.disk)
 	if err != nil {
 		return err
@@ -216,7 +216,7 @@ func (c *Cluster) startRaft(beforeWrite func() error) error {
 	}
 	c.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		if _, repeated := o.Data.(raft.FailedHeartbeatObservation); !repeated {
-			c.stir()
+			c.wakeWatcher()
 		}
 		return false
 	}))
@@ -246,7 +246,7 @@ func (c *Cluster) Failed() <-chan error { return c.failed }
 func (c *Cluster) fail(err error) {
 	if c.faulty.CompareAndSwap(false, true) {
 		c.failed <- err
-		c.stir()
+		c.wakeWatcher()
 	}
 }
 
@@ -255,8 +255,8 @@ func (c *Cluster) Close() error {
 	if c.ctx.Err() == nil && !c.faulty.Load() {
 		ctx, cancel := context.WithTimeout(c.ctx, stopTimeout)
 		defer cancel()
-		if r := c.reign.Load(); r != nil && len(c.voters()) > 1 {
-			if err := c.handOver(ctx, r, ""); err != nil {
+		if l := c.lastLeadership.Load(); l != nil && len(c.voters()) > 1 {
+			if err := c.handOver(ctx, l, ""); err != nil {
 				c.log.Warn("stopping without handing leadership over", "reason", err.Error())
 			}
 		}

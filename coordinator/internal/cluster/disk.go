@@ -9,8 +9,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// deadDisk is how long one write may take before the node gives up on its disk.
-const deadDisk = time.Minute
+// hungWriteLimit is how long one write may take before the node gives up on its disk.
+const hungWriteLimit = time.Minute
 
 // disk watches Raft's writes. After one has failed none is tried again, since what a failed fsync left
 // behind is unknown. The node can then neither vote nor be elected, and it stops.
@@ -38,8 +38,8 @@ func (d *disk) write(f func() error) error {
 	}
 	d.writing.Store(new(time.Now()))
 	defer d.writing.Store(nil)
-	defer time.AfterFunc(deadDisk, func() {
-		d.fail(fmt.Errorf("a write to data directory %s has hung for %s: repair the disk, then start the node again", d.dir, deadDisk))
+	defer time.AfterFunc(hungWriteLimit, func() {
+		d.fail(fmt.Errorf("a write to data directory %s has hung for %s: repair the disk, then start the node again", d.dir, hungWriteLimit))
 	}).Stop()
 	if d.before != nil {
 		d.err = d.before()

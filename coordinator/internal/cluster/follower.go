@@ -13,20 +13,20 @@ type follower struct {
 	id   string
 	wake chan struct{}
 	// terms shares the questions that prove leadership, and applied those that Spread asks.
-	terms   shared[uint64]
-	applied shared[struct{}]
+	terms   sharedCall[uint64]
+	applied sharedCall[struct{}]
 
-	born time.Time
+	created time.Time
 
 	mu    sync.Mutex
 	heard time.Time
 	// failures counts the heartbeats that have failed in a row.
 	failures int
-	// owed is the index that it has had to reach since owedSince, which is zero if it owes nothing. late
+	// expected is the index that it has had to reach since expectedSince, which is zero if nothing is due. late
 	// means that it took too long over the last such index, and has not drawn level since.
-	owed      uint64
-	owedSince time.Time
-	late      bool
+	expected      uint64
+	expectedSince time.Time
+	late          bool
 	// matched is an empty request that follows on the last entry which the follower has taken. Its
 	// commit index is the one that the follower knows.
 	matched raft.AppendEntriesRequest
@@ -43,29 +43,29 @@ const (
 )
 
 // silenceLimit is several heartbeats, and lagLimit how long a follower may take to store an entry.
-func (c *Cluster) silenceLimit() time.Duration { return max(3*beat, 3*c.cfg.ElectionTimeout) }
+func (c *Cluster) silenceLimit() time.Duration { return max(3*loopInterval, 3*c.cfg.ElectionTimeout) }
 func (c *Cluster) lagLimit() time.Duration     { return c.commitLimit() / 2 }
 
-// owe notes that the follower has to answer for the log up to index. Heartbeats bypass its disk and
+// expect notes that the follower has to answer for the log up to index. Heartbeats bypass its disk and
 // Raft's main loop, but even an idle leader sends it a request each second that does not.
-func (f *follower) owe(index uint64) {
-	if f.owedSince.IsZero() {
-		f.owed, f.owedSince = index, time.Now()
+func (f *follower) expect(index uint64) {
+	if f.expectedSince.IsZero() {
+		f.expected, f.expectedSince = index, time.Now()
 	}
 }
 
-func (c *Cluster) sending(f *follower) {
+func (c *Cluster) noteSending(f *follower) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.owe(c.raft.LastIndex())
+	f.expect(c.raft.LastIndex())
 }
 
 // progressIn returns each follower's progress.
-func (c *Cluster) progressIn(r *reign) map[string]progress {
+func (c *Cluster) progressIn(l *leadership) map[string]progress {
 	all := map[string]progress{}
 	for _, s := range c.servers() {
 		if id := string(s.ID); id != c.id {
-			all[id] = c.progressOf(r.follower(id))
+			all[id] = c.progressOf(l.follower(id))
 		}
 	}
 	return all
@@ -76,14 +76,14 @@ func (c *Cluster) progressOf(f *follower) progress {
 	defer f.mu.Unlock()
 	// Raft may be sending nothing at all, as when it cannot read its snapshot.
 	if last := c.raft.LastIndex(); f.matched.PrevLogEntry < last {
-		f.owe(last)
+		f.expect(last)
 	}
 	switch {
-	case f.failures >= failuresToCount || time.Since(cmp.Or(f.heard, f.born)) > c.silenceLimit():
+	case f.failures >= failuresToCount || time.Since(cmp.Or(f.heard, f.created)) > c.silenceLimit():
 		return silent
 	case f.heard.IsZero():
 		return untried
-	case f.late || !f.owedSince.IsZero() && time.Since(f.owedSince) > c.lagLimit():
+	case f.late || !f.expectedSince.IsZero() && time.Since(f.expectedSince) > c.lagLimit():
 		return behind
 	}
 	return level
@@ -91,15 +91,15 @@ func (c *Cluster) progressOf(f *follower) progress {
 
 // nextSilence returns how long it is until a follower that stays quiet counts as silent, up to limit.
 func (c *Cluster) nextSilence(limit time.Duration) time.Duration {
-	r := c.reign.Load()
-	if r == nil || !c.leads(r) {
+	l := c.lastLeadership.Load()
+	if l == nil || !c.leads(l) {
 		return limit
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, f := range r.followers {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, f := range l.followers {
 		f.mu.Lock()
-		if left := c.silenceLimit() - time.Since(cmp.Or(f.heard, f.born)); left > 0 {
+		if left := c.silenceLimit() - time.Since(cmp.Or(f.heard, f.created)); left > 0 {
 			limit = min(limit, left)
 		}
 		f.mu.Unlock()
@@ -107,19 +107,19 @@ func (c *Cluster) nextSilence(limit time.Duration) time.Duration {
 	return limit
 }
 
-func (c *Cluster) missed(f *follower) {
+func (c *Cluster) noteMissedHeartbeat(f *follower) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.failures++; f.failures == failuresToCount {
-		c.stir()
+		c.wakeWatcher()
 	}
 }
 
-func (c *Cluster) answered(f *follower, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, heartbeat bool) {
+func (c *Cluster) noteAnswer(f *follower, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, heartbeat bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.failures >= failuresToCount || time.Since(f.heard) > c.silenceLimit() {
-		c.stir()
+		c.wakeWatcher()
 	}
 	f.heard, f.failures = time.Now(), 0
 	if heartbeat || !resp.Success {
@@ -131,12 +131,12 @@ func (c *Cluster) answered(f *follower, req *raft.AppendEntriesRequest, resp *ra
 		f.matched.PrevLogEntry, f.matched.PrevLogTerm = req.Entries[n-1].Index, req.Entries[n-1].Term
 		signal(f.wake)
 	}
-	if reached := f.matched.PrevLogEntry; !f.owedSince.IsZero() && reached >= f.owed {
-		overdue := time.Since(f.owedSince) > c.lagLimit()
+	if reached := f.matched.PrevLogEntry; !f.expectedSince.IsZero() && reached >= f.expected {
+		overdue := time.Since(f.expectedSince) > c.lagLimit()
 		if overdue || f.late {
-			c.stir()
+			c.wakeWatcher()
 		}
-		f.late, f.owedSince = overdue && reached < c.raft.LastIndex(), time.Time{}
+		f.late, f.expectedSince = overdue && reached < c.raft.LastIndex(), time.Time{}
 	}
 }
 
@@ -149,11 +149,11 @@ func (f *follower) heardSince(t time.Time) bool {
 // tellCommits tells a follower of each commit at once. Left alone, Raft mentions one only with the next
 // entry or after its commit time-out. A barrier would hurry it, but at the price of an fsync on every
 // node, in the way of the next commit. This sends the empty request that Raft would send later.
-func (c *Cluster) tellCommits(r *reign, f *follower) {
+func (c *Cluster) tellCommits(l *leadership, f *follower) {
 	var told uint64
 	for {
 		select {
-		case <-r.ctx.Done():
+		case <-l.ctx.Done():
 			return
 		case <-f.wake:
 		}
@@ -162,7 +162,7 @@ func (c *Cluster) tellCommits(r *reign, f *follower) {
 		f.mu.Unlock()
 		// The term is checked after the index is read: a later leader's commit may be of other entries.
 		commit := min(c.raft.CommitIndex(), req.PrevLogEntry)
-		if commit <= max(told, req.LeaderCommitIndex) || !c.leads(r) {
+		if commit <= max(told, req.LeaderCommitIndex) || !c.leads(l) {
 			continue
 		}
 		req.LeaderCommitIndex = commit

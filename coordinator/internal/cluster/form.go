@@ -16,8 +16,8 @@ import (
 	"regent/raftstore"
 )
 
-// pledgeTerm is how long a node keeps itself for one founder, which needs far less to write its log.
-const pledgeTerm = 5 * time.Second
+// pledgeDuration is how long a node keeps itself for one founder, which needs far less to write its log.
+const pledgeDuration = 5 * time.Second
 
 // formation is the state of a node that belongs to no cluster yet.
 //
@@ -72,17 +72,17 @@ func (f *formation) known() []string {
 	return slices.Sorted(maps.Keys(f.existing))
 }
 
-// listened reports whether a cluster that this node belonged to before it was wiped has had time to
+// waitedForOldCluster reports whether a cluster that this node belonged to before it was wiped has had time to
 // call. That is all that protects a node with neither --join nor a group in its file.
-func (c *Cluster) listened() bool {
-	return time.Since(c.formation.started) >= 2*beat+c.cfg.ElectionTimeout
+func (c *Cluster) waitedForOldCluster() bool {
+	return time.Since(c.formation.started) >= 2*loopInterval+c.cfg.ElectionTimeout
 }
 
 func (c *Cluster) pledge(founder string) bool {
 	f := &c.formation
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if c.clusterID() != "" || !c.listened() || !f.surveyed || len(f.existing) > 0 || f.founder != founder && time.Since(f.pledged) < pledgeTerm {
+	if c.clusterID() != "" || !c.waitedForOldCluster() || !f.surveyed || len(f.existing) > 0 || f.founder != founder && time.Since(f.pledged) < pledgeDuration {
 		return false
 	}
 	f.founder, f.pledged = founder, time.Now()
@@ -105,9 +105,9 @@ func (f *formation) setFounding(founding bool) {
 	f.founding = founding
 }
 
-// sought handles a member of a cluster that greets this node while it has none. A cluster that wants a
+// onMemberGreeting handles a member of a cluster that greets this node while it has none. A cluster that wants a
 // node of another name has merely found a stranger at an old address.
-func (c *Cluster) sought(g peer.Greeting) {
+func (c *Cluster) onMemberGreeting(g peer.Greeting) {
 	if peer.Name(g.To) != c.cfg.Name {
 		return
 	}
@@ -119,18 +119,18 @@ func (c *Cluster) sought(g peer.Greeting) {
 	defer c.identityMu.Unlock()
 	if id := c.store.Identity(); id.Cluster == "" && len(c.servers()) == 0 {
 		id.Cluster, id.Former, id.Peers = g.From.Cluster, g.From.Former, map[string]string{g.From.ID: g.From.Addr}
-		c.enter(id, "joined the cluster")
+		c.saveCluster(id, "joined the cluster")
 	}
 }
 
-// enter saves an identity that names a cluster. The caller holds identityMu.
-func (c *Cluster) enter(id raftstore.Identity, msg string) {
+// saveCluster saves an identity that names a cluster. The caller holds identityMu.
+func (c *Cluster) saveCluster(id raftstore.Identity, msg string) {
 	if err := c.store.SetIdentity(id); err != nil {
 		c.fail(err)
 		return
 	}
 	c.log.Info(msg, "cluster", id.Cluster)
-	c.stir()
+	c.wakeWatcher()
 }
 
 // survey is one round of asking who is there.
@@ -205,12 +205,12 @@ func (c *Cluster) greetAll(addr string) (all result[[]hello]) {
 // form takes one step toward a cluster, and returns what it is waiting for.
 func (c *Cluster) form() string {
 	if len(c.servers()) > 0 {
-		c.found(nil)
+		c.foundCluster(nil)
 		return ""
 	}
 	s := c.survey()
 	existing := c.formation.known()
-	lacking := c.lacking(s)
+	lacking := c.whyTooFew(s)
 	f := &c.formation
 	f.release(s)
 	f.mu.Lock()
@@ -219,7 +219,7 @@ func (c *Cluster) form() string {
 	switch {
 	case len(s.members) > 0:
 		if members := s.chosen(); len(members) > 0 {
-			return c.apply(members, false)
+			return c.askAdmission(members, false)
 		}
 		return listening
 	case len(existing) > 0:
@@ -234,7 +234,7 @@ func (c *Cluster) form() string {
 		f.setFounding(true)
 		defer f.setFounding(false)
 		if granted, err := c.gatherPledges(ids); granted {
-			c.found(ids)
+			c.foundCluster(ids)
 		} else if err != nil {
 			return "forming a new cluster; " + err.Error()
 		}
@@ -242,8 +242,8 @@ func (c *Cluster) form() string {
 	return "forming a new cluster"
 }
 
-// lacking says why the nodes that answered are not enough for a new cluster, if so.
-func (c *Cluster) lacking(s survey) string {
+// whyTooFew says why the nodes that answered are not enough for a new cluster, if so.
+func (c *Cluster) whyTooFew(s survey) string {
 	names := map[string]string{}
 	for _, id := range slices.Sorted(maps.Keys(s.empty)) {
 		name, addr := peer.Name(id), s.empty[id].Node.Addr
@@ -288,7 +288,7 @@ func (c *Cluster) lacking(s survey) string {
 func (c *Cluster) gatherPledges(ids []string) (granted bool, err error) {
 	began := time.Now()
 	for _, id := range ids {
-		if to := c.book.target(id); id == c.id {
+		if to := c.known.target(id); id == c.id {
 			granted = c.pledge(id)
 		} else if granted, err = ask[bool](c.ctx, c, to, methodPledge, nil); err != nil {
 			return false, fmt.Errorf("node %s cannot be reached at %s, which it advertises (%w): check its --advertise", peer.Name(id), to.Addr, err)
@@ -297,12 +297,12 @@ func (c *Cluster) gatherPledges(ids []string) (granted bool, err error) {
 			return false, nil
 		}
 	}
-	return time.Since(began) < pledgeTerm/2, nil
+	return time.Since(began) < pledgeDuration/2, nil
 }
 
-// found writes the first configuration and then the cluster's id. With no ids it only finishes a
+// foundCluster writes the first configuration and then the cluster's id. With no ids it only finishes a
 // founding that a crash cut between the two.
-func (c *Cluster) found(ids []string) {
+func (c *Cluster) foundCluster(ids []string) {
 	c.identityMu.Lock()
 	defer c.identityMu.Unlock()
 	id := c.store.Identity()
@@ -320,13 +320,13 @@ func (c *Cluster) found(ids []string) {
 		}
 	}
 	id.Cluster = raftstore.NewClusterID()
-	c.enter(id, "formed a new cluster")
-	c.hasten()
+	c.saveCluster(id, "formed a new cluster")
+	c.checkLeaderNow()
 }
 
-// hasten makes a follower look now at how long its leader has been silent, and not at its next timer.
+// checkLeaderNow makes a follower look now at how long its leader has been silent, and not at its next timer.
 // Raft does that when its time-out is lowered.
-func (c *Cluster) hasten() {
+func (c *Cluster) checkLeaderNow() {
 	conf := c.raft.ReloadableConfig()
 	for _, timeout := range []time.Duration{c.cfg.ElectionTimeout + 1, c.cfg.ElectionTimeout} {
 		conf.HeartbeatTimeout, conf.ElectionTimeout = timeout, timeout
@@ -334,15 +334,15 @@ func (c *Cluster) hasten() {
 	}
 }
 
-// strayed reports whether the greeting, from another cluster, shows that this node should not have
+// formedByMistake reports whether the greeting, from another cluster, shows that this node should not have
 // founded its own: it is alone, and a leader is looking here for a member of its name.
-func (c *Cluster) strayed(g peer.Greeting) bool {
+func (c *Cluster) formedByMistake(g peer.Greeting) bool {
 	return g.Leading && peer.Name(g.To) == c.cfg.Name && len(c.servers()) == 1 && !slices.Contains(c.store.Identity().Former, g.From.Cluster)
 }
 
-// yield stops this node in favour of the cluster of another. The data directory keeps that, or a later
+// stopInFavourOf stops this node in favour of the cluster of another. The data directory keeps that, or a later
 // start, out of the other's reach, would have two clusters act on the same servers.
-func (c *Cluster) yield(to peer.Node, why string) {
+func (c *Cluster) stopInFavourOf(to peer.Node, why string) {
 	c.identityMu.Lock()
 	defer c.identityMu.Unlock()
 	if c.faulty.Load() || c.ctx.Err() != nil {

@@ -204,7 +204,7 @@ func TestAPledgeEndsWhenItsFounderHasGivenUp(t *testing.T) {
 	}
 	founder.formation.setFounding(true)
 	lab.Eventually(t, "a pledge", func() error { return contains(fmt.Sprint(n.pledge(founder.id)), "true") })
-	lab.Consistently(t, 3*beat, "the pledge while the founder is at work", pledgedTo(founder.id))
+	lab.Consistently(t, 3*loopInterval, "the pledge while the founder is at work", pledgedTo(founder.id))
 	founder.formation.setFounding(false)
 	lab.Eventually(t, "the pledge to end", pledgedTo(""))
 }

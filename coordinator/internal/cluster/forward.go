@@ -11,64 +11,64 @@ import (
 	"regent/raftstore"
 )
 
-// order is something that only the leader can do.
-type order struct {
+// leaderRequest is something that only the leader can do.
+type leaderRequest struct {
 	Kind string `json:"kind"`
 	// Name is the method of a call, or the node to remove or to hand over to.
 	Name string `json:"name,omitempty"`
 	Body []byte `json:"body,omitempty"`
 	// Within is the time that the caller has left, or zero.
 	Within time.Duration `json:"within,omitempty"`
-	// repeatable marks an order that changes nothing. Only the sender needs to know.
+	// repeatable marks a request that changes nothing. Only the sender needs to know.
 	repeatable bool
 }
 
 const (
-	orderCall     = "call"
-	orderRemove   = "remove"
-	orderTransfer = "transfer"
-	orderRestore  = "restore"
+	requestCall     = "call"
+	requestRemove   = "remove"
+	requestTransfer = "transfer"
+	requestRestore  = "restore"
 )
 
-type outcome struct {
+type leaderReply struct {
 	// Elsewhere means that nothing was done, because this node does not lead.
 	Elsewhere bool       `json:"elsewhere,omitempty"`
 	Body      []byte     `json:"body,omitempty"`
 	Groups    []string   `json:"groups,omitempty"`
 	Error     *api.Error `json:"error,omitempty"`
-	// Index covers what the order committed.
+	// Index covers what the request committed.
 	Index uint64 `json:"index,omitempty"`
 }
 
-// maxOrders bounds the orders that a leader works on at once, from all the nodes together.
-const maxOrders = 4096
+// maxLeaderRequests bounds the requests that a leader works on at once, from all the nodes together.
+const maxLeaderRequests = 4096
 
-// errElsewhere asks for an order that has had no effect to be put to the next leader.
+// errElsewhere asks for a request that has had no effect to be put to the next leader.
 var errElsewhere = errors.New("ask the next leader")
 
 // Forward runs Handlers.Call on the leader, and returns once this node has applied what that committed.
 // It waits a few seconds for a leader, and never repeats a call whose outcome is unknown.
 func (c *Cluster) Forward(ctx context.Context, method string, body []byte) ([]byte, error) {
-	out, err := c.submit(ctx, order{Kind: orderCall, Name: method, Body: body})
+	out, err := c.submit(ctx, leaderRequest{Kind: requestCall, Name: method, Body: body})
 	return out.Body, err
 }
 
 // AskLeader is Forward for a call that changes nothing. Such a call may run more than once, so it can use a
 // kept connection, where Forward opens one each time.
 func (c *Cluster) AskLeader(ctx context.Context, method string, body []byte) ([]byte, error) {
-	out, err := c.submit(ctx, order{Kind: orderCall, Name: method, Body: body, repeatable: true})
+	out, err := c.submit(ctx, leaderRequest{Kind: requestCall, Name: method, Body: body, repeatable: true})
 	return out.Body, err
 }
 
 // RemoveNode takes a node out of the cluster for good, unless that would break the quorum.
 func (c *Cluster) RemoveNode(ctx context.Context, name string) error {
-	_, err := c.submit(ctx, order{Kind: orderRemove, Name: name})
+	_, err := c.submit(ctx, leaderRequest{Kind: requestRemove, Name: name})
 	return err
 }
 
 // TransferLeadership hands leadership to the named voter, or to any if to is empty.
 func (c *Cluster) TransferLeadership(ctx context.Context, to string) error {
-	if _, err := c.submit(ctx, order{Kind: orderTransfer, Name: to}); err != nil {
+	if _, err := c.submit(ctx, leaderRequest{Kind: requestTransfer, Name: to}); err != nil {
 		return err
 	}
 	_ = c.Sync(ctx) // Only so that Status names the new leader.
@@ -89,7 +89,7 @@ func (c *Cluster) Backup(ctx context.Context) ([]byte, error) {
 
 // Restore brings back the groups of a backup, paused, and returns their names. Other groups stay as they are.
 func (c *Cluster) Restore(ctx context.Context, backup []byte) ([]string, error) {
-	out, err := c.submit(ctx, order{Kind: orderRestore, Body: backup})
+	out, err := c.submit(ctx, leaderRequest{Kind: requestRestore, Body: backup})
 	return out.Groups, err
 }
 
@@ -103,49 +103,49 @@ func (c *Cluster) errNoLeader() error {
 	return api.Errorf(api.CodeUnavailable, "node %s cannot reach a leader: check that a majority of the nodes is up, with `regent cluster members`", c.cfg.Name)
 }
 
-func (c *Cluster) submit(ctx context.Context, o order) (outcome, error) {
+func (c *Cluster) submit(ctx context.Context, req leaderRequest) (leaderReply, error) {
 	for giveUp := time.Now().Add(c.leaderWait()); ; {
 		changed := c.changes.next()
-		out, err := c.deliver(ctx, o)
+		out, err := c.deliver(ctx, req)
 		switch {
 		case err != nil:
-			return outcome{}, err
+			return leaderReply{}, err
 		case !out.Elsewhere:
-			// The order has been carried out, so a follower that lags is no reason to report a failure.
+			// The request has been carried out, so a follower that lags is no reason to report a failure.
 			ctx, cancel := context.WithTimeout(ctx, c.commitLimit())
 			_ = c.store.Await(ctx, out.Index)
 			cancel()
 			if out.Error != nil {
-				return outcome{}, out.Error
+				return leaderReply{}, out.Error
 			}
 			return out, nil
-		case time.Now().After(giveUp) || !pause(ctx, beat/5, changed) || c.ctx.Err() != nil:
-			return outcome{}, c.errNoLeader()
+		case time.Now().After(giveUp) || !pause(ctx, loopInterval/5, changed) || c.ctx.Err() != nil:
+			return leaderReply{}, c.errNoLeader()
 		}
 	}
 }
 
-// deliver returns an error only if the outcome is unknown, and the order must not be repeated.
-func (c *Cluster) deliver(ctx context.Context, o order) (outcome, error) {
+// deliver returns an error only if the outcome is unknown, and the request must not be repeated.
+func (c *Cluster) deliver(ctx context.Context, req leaderRequest) (leaderReply, error) {
 	leader := c.leaderID()
 	if leader == "" || leader == c.id {
-		return c.execute(ctx, o), nil
+		return c.execute(ctx, req), nil
 	}
 	if deadline, ok := ctx.Deadline(); ok {
-		o.Within = time.Until(deadline)
+		req.Within = time.Until(deadline)
 	}
 	// A leader that was merely replaced answers soon. One that froze never does.
 	ctx, cancel := c.whileLeader(ctx, leader, c.commitLimit())
 	defer cancel()
 	send := c.endpoint.Call
-	if o.repeatable {
+	if req.repeatable {
 		send = c.endpoint.Ask
 	}
-	out, err := exchange[outcome](o, func(body []byte) ([]byte, error) {
-		return send(ctx, c.book.target(leader), methodForward, body)
+	out, err := exchange[leaderReply](req, func(body []byte) ([]byte, error) {
+		return send(ctx, c.known.target(leader), methodForward, body)
 	})
-	if errors.Is(err, peer.ErrNotSent) || err != nil && o.repeatable {
-		return outcome{Elsewhere: true}, nil
+	if errors.Is(err, peer.ErrNotSent) || err != nil && req.repeatable {
+		return leaderReply{Elsewhere: true}, nil
 	} else if err != nil {
 		return out, api.Errorf(api.CodeOutcomeUnknown, "lost contact with the leader, %s, during the request (%v): check whether it took effect before you repeat it",
 			peer.Name(leader), err)
@@ -172,39 +172,39 @@ func (c *Cluster) whileLeader(ctx context.Context, leader string, grace time.Dur
 	return ctx, cancel
 }
 
-func (c *Cluster) execute(ctx context.Context, o order) (out outcome) {
-	r := c.leading()
-	if r == nil {
-		return outcome{Elsewhere: true}
+func (c *Cluster) execute(ctx context.Context, req leaderRequest) (out leaderReply) {
+	l := c.leading()
+	if l == nil {
+		return leaderReply{Elsewhere: true}
 	}
-	defer c.orders.Add(-1)
-	if c.orders.Add(1) > maxOrders {
-		return outcome{Error: &api.Error{Code: api.CodeUnavailable, Message: "the leader has too many requests under way: try again"}}
+	defer c.leaderRequests.Add(-1)
+	if c.leaderRequests.Add(1) > maxLeaderRequests {
+		return leaderReply{Error: &api.Error{Code: api.CodeUnavailable, Message: "the leader has too many requests under way: try again"}}
 	}
-	// The caller may well repeat the order, and it must not end one leader after another.
+	// The caller may well repeat the request, and it must not end one leader after another.
 	defer func() {
 		if p := recover(); p != nil {
-			c.log.Error("a request failed on a bug: please report this", "kind", o.Kind, "name", o.Name, "error", p, "stack", string(debug.Stack()))
-			out = outcome{Error: &api.Error{Code: api.CodeOutcomeUnknown, Message: "the request met a bug on the leader, " + c.cfg.Name + ", whose log has the details: check whether it took effect"}}
+			c.log.Error("a request failed on a bug: please report this", "kind", req.Kind, "name", req.Name, "error", p, "stack", string(debug.Stack()))
+			out = leaderReply{Error: &api.Error{Code: api.CodeOutcomeUnknown, Message: "the request met a bug on the leader, " + c.cfg.Name + ", whose log has the details: check whether it took effect"}}
 		}
 	}()
-	if o.Within > 0 {
+	if req.Within > 0 {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, o.Within)
+		ctx, cancel = context.WithTimeout(ctx, req.Within)
 		defer cancel()
 	}
 	var err error
-	switch o.Kind {
-	case orderCall:
-		out.Body, err = c.on.Call(ctx, o.Name, o.Body)
-	case orderRemove:
-		err = c.remove(ctx, r, o.Name)
-	case orderTransfer:
-		err = c.handOver(ctx, r, o.Name)
-	case orderRestore:
-		out.Groups, err = c.restore(ctx, r, o.Body)
+	switch req.Kind {
+	case requestCall:
+		out.Body, err = c.on.Call(ctx, req.Name, req.Body)
+	case requestRemove:
+		err = c.remove(ctx, l, req.Name)
+	case requestTransfer:
+		err = c.handOver(ctx, l, req.Name)
+	case requestRestore:
+		out.Groups, err = c.restore(ctx, l, req.Body)
 	default:
-		err = api.Errorf(api.CodeInvalid, "the leader, %s, runs an older release and cannot %s", c.cfg.Name, o.Kind)
+		err = api.Errorf(api.CodeInvalid, "the leader, %s, runs an older release and cannot %s", c.cfg.Name, req.Kind)
 	}
 	if out.Elsewhere = errors.Is(err, errElsewhere); err != nil && !errors.As(err, &out.Error) {
 		out.Error = &api.Error{Code: api.CodeInternal, Message: err.Error()}
@@ -213,7 +213,7 @@ func (c *Cluster) execute(ctx context.Context, o order) (out outcome) {
 		}
 	}
 	// Read before the check: under a later leader the index may rest on an entry that is never applied.
-	if index := c.raft.CommitIndex(); c.leads(r) {
+	if index := c.raft.CommitIndex(); c.leads(l) {
 		out.Index = index
 	} else {
 		out.Index = c.store.Index()
@@ -221,7 +221,7 @@ func (c *Cluster) execute(ctx context.Context, o order) (out outcome) {
 	return out
 }
 
-func (c *Cluster) restore(ctx context.Context, r *reign, backup []byte) ([]string, error) {
+func (c *Cluster) restore(ctx context.Context, l *leadership, backup []byte) ([]string, error) {
 	// A backup takes many times its size in memory.
 	if !c.restoring.TryLock() {
 		return nil, api.Errorf(api.CodeInProgress, "another backup is being restored: try again when that is done")
@@ -230,7 +230,7 @@ func (c *Cluster) restore(ctx context.Context, r *reign, backup []byte) ([]strin
 	for giveUp := time.Now().Add(c.commitLimit()); ; {
 		updates, err := c.planRestore(backup)
 		if err == nil {
-			err = c.commit(ctx, r, raftstore.Entry{Updates: updates})
+			err = c.commit(ctx, l, raftstore.Entry{Updates: updates})
 		} else if !errors.Is(err, raftstore.ErrConflict) {
 			return nil, api.Errorf(api.CodeInvalid, "%v", err)
 		}
@@ -244,7 +244,7 @@ func (c *Cluster) restore(ctx context.Context, r *reign, backup []byte) ([]strin
 			return names, nil
 		case !errors.Is(err, raftstore.ErrConflict):
 			return nil, err
-		case time.Now().After(giveUp) || !pause(ctx, beat, nil):
+		case time.Now().After(giveUp) || !pause(ctx, loopInterval, nil):
 			return nil, api.Errorf(api.CodeInProgress, "nothing was restored (%v): wait for the failover to end, or remove that group first", err)
 		}
 	}

@@ -39,7 +39,7 @@ func TestAskLeader(t *testing.T) {
 		for _, n := range nodes {
 			for _, other := range without(nodes, n) {
 				// Each connection begins with a greeting, from which both ends learn.
-				if n.book.learntSince(other.id, since) {
+				if n.known.learntSince(other.id, since) {
 					since = time.Now()
 					return fmt.Errorf("a new connection between %s and %s", n.config.Name, other.config.Name)
 				}

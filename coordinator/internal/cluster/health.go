@@ -15,14 +15,14 @@ import (
 var outvoted = condition{api.NodeDiverged, "its state differs from the majority's; the leader is to replace it"}
 
 // ownCondition is what this node finds wrong with itself.
-func (c *Cluster) ownCondition(state judgement) condition {
+func (c *Cluster) ownCondition(state stateCheck) condition {
 	hung, trouble := c.disk.condition(c.lagLimit())
 	switch {
 	case c.faulty.Load():
 		return condition{api.NodeBehind, "it has met a fault and is stopping: read its log"}
 	case state.outvoted:
 		return outvoted
-	case !state.sound():
+	case !state.trusted():
 		return condition{api.NodeDiverged, fmt.Sprintf("its state differs from that of %s, and no majority says which is right: start the other nodes", names(state.against))}
 	case hung:
 		return condition{api.NodeBehind, "a write to its log is hanging: check its disk"}
@@ -60,15 +60,15 @@ type member struct {
 	wrong bool
 }
 
-func (c *Cluster) gather() evidence {
-	own, sound := c.ownReport(), c.judge().sound()
+func (c *Cluster) gatherEvidence() evidence {
+	own, trusted := c.ownReport(), c.checkState().trusted()
 	e := evidence{self: c.id, leader: own.Leader, followers: own.Followers}
 	e.members = map[string]member{c.id: {report: own, answers: true, boot: own.Boot}}
 	for id, k := range c.contacts.snapshot() {
-		m := member{boot: c.book.node(id).Boot, wrong: sound && k.differsSince > 0}
+		m := member{boot: c.known.node(id).Boot, wrong: trusted && k.differsSince > 0}
 		if c.recent(k.heard) {
 			m.report, m.answers = k.report, k.failures < failuresToCount
-		} else if k.heard.IsZero() && c.recent(k.born) && m.boot > 0 {
+		} else if k.heard.IsZero() && c.recent(k.created) && m.boot > 0 {
 			m.answers = k.failures < failuresToCount // It has greeted this node, and has only just become a member.
 		}
 		e.members[id] = m
@@ -140,11 +140,11 @@ func (e evidence) assess(all, voters []string) (conditions map[string]condition,
 			dependable = append(dependable, id)
 		}
 	}
-	return conditions, e.linked(dependable)
+	return conditions, e.fullyConnected(dependable)
 }
 
-// linked drops nodes, the worst connected first, until those left all reach each other.
-func (e evidence) linked(ids []string) []string {
+// fullyConnected drops nodes, the worst connected first, until those left all reach each other.
+func (e evidence) fullyConnected(ids []string) []string {
 	for {
 		worst, most := 0, 0
 		for i, a := range ids {

@@ -45,11 +45,11 @@ func allShow(t *testing.T, nodes []*node, other *node, state, problem string, to
 func (n *node) misdirect(other *node) (heal func()) {
 	right, wrong := other.self(), other.self()
 	wrong.Addr, wrong.Boot = lab.Addr(n.t), right.Boot+1
-	n.book.learn(wrong)
+	n.known.learn(wrong)
 	return func() {
-		n.book.mu.Lock()
-		defer n.book.mu.Unlock()
-		n.book.nodes[right.ID] = entry{Node: right}
+		n.known.mu.Lock()
+		defer n.known.mu.Unlock()
+		n.known.nodes[right.ID] = knownNode{Node: right}
 	}
 }
 
@@ -177,10 +177,10 @@ func TestALeaderOutlivesBadRequests(t *testing.T) {
 	wantError(t, err, api.CodeOutcomeUnknown, "met a bug")
 	must(t, contains(n.logged(), "TestALeaderOutlivesBadRequests"))
 
-	n.orders.Add(maxOrders)
+	n.leaderRequests.Add(maxLeaderRequests)
 	_, err = n.Forward(t.Context(), "any", nil)
 	wantError(t, err, api.CodeUnavailable, "too many requests")
-	n.orders.Add(-maxOrders)
+	n.leaderRequests.Add(-maxLeaderRequests)
 	n.restoring.Lock()
 	_, err = n.Restore(t.Context(), []byte("a second backup"))
 	wantError(t, err, api.CodeInProgress, "another backup")

@@ -29,10 +29,10 @@ const (
 	removed    = "this node was removed from the cluster: stop it, or empty its data directory to let it join as a new node"
 )
 
-// belong runs for the node's whole life, and has nothing to do while it is a voter with a leader.
-func (c *Cluster) belong() {
+// keepMembership runs for the node's whole life, and has nothing to do while it is a voter with a leader.
+func (c *Cluster) keepMembership() {
 	if c.alone() && c.clusterID() != "" {
-		c.hasten() // Nobody else could be leading.
+		c.checkLeaderNow() // Nobody else could be leading.
 	}
 	var since time.Time
 	var logged string
@@ -43,26 +43,26 @@ func (c *Cluster) belong() {
 		case c.clusterID() == "":
 			why = c.form()
 		case !voter || c.leaderID() == "":
-			why = c.reapply(voter)
+			why = c.askAdmissionAgain(voter)
 		}
 		if old := c.waitingFor(); why != old {
 			c.waiting.Store(&why)
-			c.stir()
-			if headline(why) != headline(old) {
+			c.wakeWatcher()
+			if withoutDetails(why) != withoutDetails(old) {
 				since = time.Now()
 			}
 		}
 		// A reason is logged once it has lasted, since an ordinary start passes through several.
-		delay := beat
+		delay := loopInterval
 		switch lasted := time.Since(since); {
 		case why == "" && c.leaderID() != "":
-			logged, delay = "", 4*beat
+			logged, delay = "", 4*loopInterval
 		case why == "":
 			logged = ""
 		case lasted < 2*time.Second:
-			delay = beat / 3
-		case headline(why) != logged:
-			logged = headline(why)
+			delay = loopInterval / 3
+		case withoutDetails(why) != logged:
+			logged = withoutDetails(why)
 			c.log.Warn("this node has no vote", "reason", why)
 		}
 		if !pause(c.ctx, delay, changed) {
@@ -71,8 +71,8 @@ func (c *Cluster) belong() {
 	}
 }
 
-// headline is a reason without its details, which may change at each attempt.
-func headline(why string) string {
+// withoutDetails is a reason without its details, which may change at each attempt.
+func withoutDetails(why string) string {
 	head, _, _ := strings.Cut(why, ";")
 	return head
 }
@@ -84,9 +84,9 @@ func (c *Cluster) waitingFor() string {
 	return ""
 }
 
-// reapply is the step of a node that has a cluster, but no vote or no leader. A voter asks too: it may
+// askAdmissionAgain is the step of a node that has a cluster, but no vote or no leader. A voter asks too: it may
 // have been removed while it was away, and its calls are how a wiped node learns of the cluster.
-func (c *Cluster) reapply(voter bool) string {
+func (c *Cluster) askAdmissionAgain(voter bool) string {
 	if c.store.Retired(c.id) {
 		return removed
 	}
@@ -106,22 +106,22 @@ func (c *Cluster) reapply(voter bool) string {
 		ctx, cancel := context.WithTimeout(c.ctx, askTimeout)
 		caughtUp = c.Sync(ctx) == nil
 		cancel()
-		members = []peer.Node{c.book.node(c.leaderID())}
+		members = []peer.Node{c.known.node(c.leaderID())}
 	}
-	why := c.apply(members, caughtUp)
+	why := c.askAdmission(members, caughtUp)
 	if voter && why != removed {
 		return ""
 	}
 	return why
 }
 
-// apply asks members for this node's place, and returns what it has to wait for.
-func (c *Cluster) apply(members []peer.Node, caughtUp bool) string {
+// askAdmission asks members for this node's place, and returns what it has to wait for.
+func (c *Cluster) askAdmission(members []peer.Node, caughtUp bool) string {
 	put := func(n peer.Node) admission {
 		a, _ := ask[admission](c.ctx, c, peer.Target{Addr: n.Addr, ID: n.ID}, methodAdmit, caughtUp)
 		for _, p := range a.Peers {
-			if c.book.node(p.ID).Addr == "" {
-				c.book.learn(p)
+			if c.known.node(p.ID).Addr == "" {
+				c.known.learn(p)
 			}
 		}
 		return a
@@ -148,10 +148,10 @@ func (c *Cluster) admit(ctx context.Context, n peer.Node, caughtUp bool) (admiss
 	if c.store.Retired(n.ID) {
 		return admission{Refusal: removed}, nil
 	}
-	r := c.leading()
-	if r == nil {
+	l := c.leading()
+	if l == nil {
 		if leader := c.leaderID(); leader != "" && leader != c.id {
-			return admission{Leader: new(c.book.node(leader))}, nil
+			return admission{Leader: new(c.known.node(leader))}, nil
 		}
 		return admission{}, nil
 	}
@@ -162,7 +162,7 @@ func (c *Cluster) admit(ctx context.Context, n peer.Node, caughtUp bool) (admiss
 	// The steps go on if the caller tires of waiting: it learns the outcome when it asks again.
 	ctx = context.WithoutCancel(ctx)
 	// A removal that is in the log but not yet applied must count too.
-	if err := c.settle(ctx, r); err != nil || c.store.Retired(n.ID) {
+	if err := c.awaitApplied(ctx, l); err != nil || c.store.Retired(n.ID) {
 		return admission{}, err
 	}
 
@@ -170,11 +170,11 @@ func (c *Cluster) admit(ctx context.Context, n peer.Node, caughtUp bool) (admiss
 	old, known := c.serverNamed(name)
 	if known && old.ID != id {
 		// One missed answer must not cost a running node its place, so gossip has a say too.
-		was := c.book.node(string(old.ID))
+		was := c.known.node(string(old.ID))
 		if _, alive := c.gossip.Alive()[was.ID]; alive && was.Addr != n.Addr || c.answers(ctx, was.ID) {
 			return admission{Refusal: fmt.Sprintf("the cluster has a running node named %q, at %s: give this one another --name", name, was.Addr)}, nil
 		}
-		if err := c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.RemoveServer(old.ID, 0, 0) }); err != nil {
+		if err := c.reconfigure(ctx, l, func() raft.IndexFuture { return c.raft.RemoveServer(old.ID, 0, 0) }); err != nil {
 			return admission{}, err
 		}
 		c.log.Warn("a node has returned with an empty data directory, and has no vote until it has caught up", "peer", name)
@@ -183,11 +183,11 @@ func (c *Cluster) admit(ctx context.Context, n peer.Node, caughtUp bool) (admiss
 	var err error
 	switch {
 	case !known:
-		if err = c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.AddNonvoter(id, raft.ServerAddress(id), 0, 0) }); err == nil {
+		if err = c.reconfigure(ctx, l, func() raft.IndexFuture { return c.raft.AddNonvoter(id, raft.ServerAddress(id), 0, 0) }); err == nil {
 			c.log.Info("added a node, which will vote once it has caught up", "peer", name, "addr", n.Addr)
 		}
 	case old.Suffrage != raft.Voter && caughtUp:
-		if err = c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.AddVoter(id, raft.ServerAddress(id), 0, 0) }); err == nil {
+		if err = c.reconfigure(ctx, l, func() raft.IndexFuture { return c.raft.AddVoter(id, raft.ServerAddress(id), 0, 0) }); err == nil {
 			c.log.Info("a node has caught up and now votes", "peer", name)
 		}
 	}

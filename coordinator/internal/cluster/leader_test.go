@@ -273,7 +273,7 @@ func TestVerdictsReachThePeersAndEndWithTheirNode(t *testing.T) {
 
 func TestASharedRoundBeginsAfterItsCaller(t *testing.T) {
 	takeTurn(t)
-	var s shared[int]
+	var s sharedCall[int]
 	rounds, began, proceed := 0, make(chan struct{}, 2), make(chan struct{})
 	round := func() (int, error) { began <- struct{}{}; <-proceed; rounds++; return rounds, nil }
 	first, later := make(chan result[int], 1), make(chan result[int], 2)

@@ -12,15 +12,15 @@ import (
 )
 
 // reconfigure makes one change of membership. The caller holds membersMu.
-func (c *Cluster) reconfigure(ctx context.Context, r *reign, change func() raft.IndexFuture) error {
-	return c.appendLog(ctx, r, c.commitLimit(), func() error { return change().Error() })
+func (c *Cluster) reconfigure(ctx context.Context, l *leadership, change func() raft.IndexFuture) error {
+	return c.appendLog(ctx, l, c.commitLimit(), func() error { return change().Error() })
 }
 
-// settle waits until all that is in the leader's log has been applied.
-func (c *Cluster) settle(ctx context.Context, r *reign) error {
+// awaitApplied waits until all that is in the leader's log has been applied.
+func (c *Cluster) awaitApplied(ctx context.Context, l *leadership) error {
 	ctx, cancel := context.WithTimeout(ctx, c.commitLimit())
 	defer cancel()
-	if c.store.Await(ctx, c.raft.LastIndex()) != nil || !c.leads(r) {
+	if c.store.Await(ctx, c.raft.LastIndex()) != nil || !c.leads(l) {
 		return errNotLeader
 	}
 	return nil
@@ -53,7 +53,7 @@ func (c *Cluster) answers(ctx context.Context, id string) bool {
 	return err == nil
 }
 
-func (c *Cluster) remove(ctx context.Context, r *reign, name string) error {
+func (c *Cluster) remove(ctx context.Context, l *leadership, name string) error {
 	c.membersMu.Lock()
 	defer c.membersMu.Unlock()
 	s, known := c.serverNamed(name)
@@ -66,12 +66,12 @@ func (c *Cluster) remove(ctx context.Context, r *reign, name string) error {
 		}
 	}
 	if string(s.ID) == c.id {
-		if err := c.handOver(ctx, r, ""); err != nil {
+		if err := c.handOver(ctx, l, ""); err != nil {
 			return err
 		}
 		return errElsewhere
 	}
-	if err := c.reconfigure(ctx, r, func() raft.IndexFuture { return c.raft.RemoveServer(s.ID, 0, 0) }); err != nil {
+	if err := c.reconfigure(ctx, l, func() raft.IndexFuture { return c.raft.RemoveServer(s.ID, 0, 0) }); err != nil {
 		return err
 	}
 	c.log.Info("removed a node", "peer", name)
@@ -98,8 +98,8 @@ func (c *Cluster) checkRemoval(ctx context.Context, id string) error {
 
 // handOver gives leadership to the named voter, or with no name to the first that has the whole log. It
 // returns once another node leads.
-func (c *Cluster) handOver(ctx context.Context, r *reign, to string) error {
-	if to == c.cfg.Name || to == "" && !c.leads(r) {
+func (c *Cluster) handOver(ctx context.Context, l *leadership, to string) error {
+	if to == c.cfg.Name || to == "" && !c.leads(l) {
 		return nil
 	}
 	candidates := slices.DeleteFunc(c.voters(), func(v string) bool { return v == c.id })
@@ -115,18 +115,18 @@ func (c *Cluster) handOver(ctx context.Context, r *reign, to string) error {
 	ctx, cancel := context.WithTimeout(ctx, c.leaderWait())
 	defer cancel()
 	// Raft allows a handover one election time-out, which a busy machine can miss.
-	for c.leads(r) && ctx.Err() == nil {
-		heir := c.firstCurrent(ctx, candidates)
-		if heir == "" && c.leads(r) {
+	for c.leads(l) && ctx.Err() == nil {
+		successor := c.firstCurrent(ctx, candidates)
+		if successor == "" && c.leads(l) {
 			if to == "" {
 				return api.Errorf(api.CodeRefused, "no other voter is up and current, so %s stays the leader", c.cfg.Name)
 			}
 			return api.Errorf(api.CodeRefused, "%s is down or behind, so %s stays the leader", to, c.cfg.Name)
 		}
 		if wait(ctx, func() error {
-			return c.raft.LeadershipTransferToServer(raft.ServerID(heir), raft.ServerAddress(heir)).Error()
+			return c.raft.LeadershipTransferToServer(raft.ServerID(successor), raft.ServerAddress(successor)).Error()
 		}) != nil {
-			pause(ctx, beat/10, nil)
+			pause(ctx, loopInterval/10, nil)
 		}
 	}
 	for {
@@ -137,7 +137,7 @@ func (c *Cluster) handOver(ctx context.Context, r *reign, to string) error {
 			return nil
 		case leader != "" && to != "" && ctx.Err() == nil:
 			return errElsewhere
-		case leader != "" || !pause(ctx, beat, changed):
+		case leader != "" || !pause(ctx, loopInterval, changed):
 			return api.Errorf(api.CodeOutcomeUnknown, "the handover did not finish: see who leads with `regent cluster members`, and try again")
 		}
 	}
@@ -149,7 +149,7 @@ func (c *Cluster) firstCurrent(ctx context.Context, ids []string) string {
 	found := make(chan string, len(ids))
 	for _, id := range ids {
 		go func() {
-			if _, err := ask[struct{}](ctx, c, c.book.target(id), methodAwait, c.store.Index()); err != nil {
+			if _, err := ask[struct{}](ctx, c, c.known.target(id), methodAwait, c.store.Index()); err != nil {
 				id = ""
 			}
 			found <- id

@@ -23,8 +23,8 @@ func (c *Cluster) Sync(ctx context.Context) error {
 				return nil
 			}
 		}
-		if !pause(ctx, beat/5, changed) || c.ctx.Err() != nil {
-			if !c.judge().sound() {
+		if !pause(ctx, loopInterval/5, changed) || c.ctx.Err() != nil {
+			if !c.checkState().trusted() {
 				return c.errDiverged()
 			}
 			return c.errNoLeader()
@@ -46,17 +46,17 @@ func (c *Cluster) matches(at readPoint) bool {
 		own, known := c.store.DigestAt(at.Index)
 		c.contacts.update(at.leader, func(k *contact) {
 			if c.compare(k, at.digest) {
-				c.stir()
+				c.wakeWatcher()
 			}
 		})
 		if !known || digest(own) != at.digest {
 			return false
 		}
 	}
-	if !c.judge().sound() {
+	if !c.checkState().trusted() {
 		return false
 	}
-	c.tail.finish()
+	c.replay.finish()
 	return true
 }
 
@@ -72,11 +72,11 @@ func (c *Cluster) committed(ctx context.Context) (readPoint, error) {
 		ctx, cancel := c.whileLeader(c.ctx, leader, 0)
 		defer cancel()
 		if !c.contacts.older(leader) {
-			if at.digest, err = ask[digest](ctx, c, c.book.target(leader), methodReadState, c.raft.CurrentTerm()); !unknownCall(err) {
+			if at.digest, err = ask[digest](ctx, c, c.known.target(leader), methodReadState, c.raft.CurrentTerm()); !unknownCall(err) {
 				return readPoint{at.digest, leader}, err
 			}
 		}
-		at.Index, err = ask[uint64](ctx, c, c.book.target(leader), methodReadIndex, c.raft.CurrentTerm())
+		at.Index, err = ask[uint64](ctx, c, c.known.target(leader), methodReadIndex, c.raft.CurrentTerm())
 		return at, err
 	})
 	select {
@@ -88,15 +88,15 @@ func (c *Cluster) committed(ctx context.Context) (readPoint, error) {
 }
 
 // serveReadIndex counts the asker's own term toward the proof, so three nodes need no second round trip.
-// The index is always one that the state machine sees, since an open reign has committed past Raft's
-// own empty entry.
+// The index is always one that the state machine sees, since an active leader has committed past
+// Raft's own empty entry.
 func (c *Cluster) serveReadIndex(ctx context.Context, asker string, term uint64) (uint64, error) {
-	r := c.leading()
-	if r == nil || term > r.term {
+	l := c.leading()
+	if l == nil || term > l.term {
 		return 0, errNotLeader
 	}
 	index := c.raft.CommitIndex()
-	return index, c.verify(ctx, r, asker)
+	return index, c.verify(ctx, l, asker)
 }
 
 // serveReadState is serveReadIndex with the digest of the leader's state there.
@@ -124,7 +124,7 @@ func (c *Cluster) current() bool {
 func (c *Cluster) stayCurrent() {
 	// A new leader refuses for a moment, so the first attempts under it come sooner.
 	var term uint64
-	for delay := 2 * beat; ; delay = min(2*delay, 2*beat) {
+	for delay := 2 * loopInterval; ; delay = min(2*delay, 2*loopInterval) {
 		changed, at := c.changes.next(), time.Now()
 		limit := c.askLimit()
 		ctx, cancel := context.WithTimeout(c.ctx, limit)
@@ -138,12 +138,12 @@ func (c *Cluster) stayCurrent() {
 		if err == nil && time.Since(at) < limit && c.isMember(c.id) && c.matches(point) {
 			was := c.current()
 			if c.currentAt.Store(&at); !was {
-				c.stir()
+				c.wakeWatcher()
 			}
 			c.on.Current(at)
-			delay = 2 * beat
+			delay = 2 * loopInterval
 		} else if now := c.raft.CurrentTerm(); now != term && c.leaderID() != "" {
-			term, delay = now, beat/25
+			term, delay = now, loopInterval/25
 		}
 		if !pause(c.ctx, delay-time.Since(at), changed) {
 			return

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// Every node calls every other this often, and at once when it has news. Each call carries both reports.
+	// Every node calls every other this often, and at once when its report changes. Each call carries both reports.
 	reportEvery = 2 * time.Second
 	// A kept connection outlives a firewall rule that stops new ones, which an election would need.
 	redialEvery = 30 * time.Second
@@ -46,8 +46,8 @@ type report struct {
 	Followers map[string]progress `json:"followers,omitempty"`
 }
 
-// sameNews leaves out what changes with every commit.
-func (r report) sameNews(other report) bool {
+// sameExceptProgress leaves out what changes with every commit.
+func (r report) sameExceptProgress(other report) bool {
 	r.Seq, other.Seq = 0, 0
 	if r.Digest.Index > 0 && other.Digest.Index > 0 {
 		r.Digest = other.Digest
@@ -57,9 +57,9 @@ func (r report) sameNews(other report) bool {
 
 // contact is what this node knows of another member at first hand.
 type contact struct {
-	wake chan struct{}
-	stop context.CancelFunc
-	born time.Time
+	wake    chan struct{}
+	stop    context.CancelFunc
+	created time.Time
 
 	report report
 	heard  time.Time
@@ -143,15 +143,15 @@ func (c *Cluster) trackMembers() {
 		if other && cs.byID[id] == nil {
 			ctx, stop := context.WithCancel(c.ctx)
 			wake := make(chan struct{}, 1)
-			cs.byID[id] = &contact{wake: wake, stop: stop, born: time.Now()}
-			go c.keepCalling(ctx, id, wake)
+			cs.byID[id] = &contact{wake: wake, stop: stop, created: time.Now()}
+			go c.keepReporting(ctx, id, wake)
 		}
 	}
 }
 
-// tellNews calls the members now if this node's report has changed.
-func (c *Cluster) tellNews() {
-	if now := c.ownReport(); !now.sameNews(c.contacts.told) {
+// reportIfChanged calls the members now if this node's report has changed.
+func (c *Cluster) reportIfChanged() {
+	if now := c.ownReport(); !now.sameExceptProgress(c.contacts.told) {
 		c.contacts.told = now
 		c.contacts.callAll()
 	}
@@ -172,30 +172,30 @@ func (c *Cluster) ownReport() report {
 	}
 	cs.mu.Unlock()
 
-	state := c.judge()
+	state := c.checkState()
 	r.Term, r.Leader, r.Backing, r.Own = c.raft.CurrentTerm(), c.leaderID(), state.backing, c.ownCondition(state)
 	r.Current = c.current()
-	if d := digest(c.store.Digest()); c.tail.replayed(d.Index) {
+	if d := digest(c.store.Digest()); c.replay.replayed(d.Index) {
 		r.Digest = d
 	}
-	if reign := c.leadingIn(r.Term); reign != nil {
-		r.Followers = c.progressIn(reign)
+	if lead := c.leadingIn(r.Term); lead != nil {
+		r.Followers = c.progressIn(lead)
 	}
 	return r
 }
 
-func (c *Cluster) keepCalling(ctx context.Context, id string, wake <-chan struct{}) {
+func (c *Cluster) keepReporting(ctx context.Context, id string, wake <-chan struct{}) {
 	for dialled := time.Now(); ; {
 		afresh := time.Since(dialled) > redialEvery
-		failures := c.call(ctx, id, afresh)
+		failures := c.exchangeReports(ctx, id, afresh)
 		if afresh && failures == 0 {
 			dialled = time.Now()
 		}
 		delay := reportEvery
 		if failures > 0 && failures < failuresToCount {
-			delay = beat / 5
+			delay = loopInterval / 5
 		} else if leader := c.leaderID(); leader == "" || c.contacts.older(leader) {
-			delay = 2 * beat // No leader will say which nodes are lost.
+			delay = 2 * loopInterval // No leader will say which nodes are lost.
 		}
 		if !pause(ctx, delay, wake) {
 			return
@@ -203,9 +203,9 @@ func (c *Cluster) keepCalling(ctx context.Context, id string, wake <-chan struct
 	}
 }
 
-// call exchanges reports with a member, and returns how many calls to it have now failed in a row.
-func (c *Cluster) call(ctx context.Context, id string, afresh bool) (failures int) {
-	node := c.book.node(id)
+// exchangeReports exchanges reports with a member, and returns how many calls to it have now failed in a row.
+func (c *Cluster) exchangeReports(ctx context.Context, id string, afresh bool) (failures int) {
+	node := c.known.node(id)
 	to := peer.Target{Addr: node.Addr, ID: id}
 	var theirs report
 	var err error
@@ -218,10 +218,10 @@ func (c *Cluster) call(ctx context.Context, id string, afresh bool) (failures in
 	}
 	older := unknownCall(err)
 	if older {
-		theirs, err = c.examine(ctx, to), nil
+		theirs, err = c.inferReport(ctx, to), nil
 	}
 	if err == nil {
-		c.hear(id, theirs, older)
+		c.storeReport(id, theirs, older)
 	}
 	c.contacts.update(id, func(k *contact) {
 		was := k.failures >= failuresToCount
@@ -231,16 +231,16 @@ func (c *Cluster) call(ctx context.Context, id string, afresh bool) (failures in
 			k.failures, k.failedBoot = k.failures+1, node.Boot
 		}
 		if failures = k.failures; was != (failures >= failuresToCount) {
-			c.stir()
+			c.wakeWatcher()
 		}
 	})
 	return failures
 }
 
-// examine makes up the report of an earlier release. Under a leader that is one too, nothing else shows
+// inferReport makes up the report of an earlier release. Under a leader that is one too, nothing else shows
 // whether it takes the log. A member's request for admission changes nothing, and a follower answers it
 // by naming its leader.
-func (c *Cluster) examine(ctx context.Context, to peer.Target) report {
+func (c *Cluster) inferReport(ctx context.Context, to peer.Target) report {
 	leader := c.leaderID()
 	if leader == to.ID || !c.contacts.older(leader) {
 		return report{Current: true}
@@ -260,11 +260,11 @@ func (c *Cluster) serveReport(from string, body []byte) ([]byte, error) {
 	if err := json.Unmarshal(body, &theirs); err != nil {
 		return nil, err
 	}
-	c.hear(from, theirs, false)
+	c.storeReport(from, theirs, false)
 	return json.Marshal(c.ownReport())
 }
 
-func (c *Cluster) hear(id string, r report, older bool) {
+func (c *Cluster) storeReport(id string, r report, older bool) {
 	c.contacts.update(id, func(k *contact) {
 		old := k.report
 		if !older && (r.Boot < old.Boot || r.Boot == old.Boot && r.Seq < old.Seq) {
@@ -282,8 +282,8 @@ func (c *Cluster) hear(id string, r report, older bool) {
 			k.comparison = comparison{}
 		}
 		k.report, k.heard, k.older = r, time.Now(), older
-		if c.compare(k, r.Digest) || returned || !r.sameNews(old) {
-			c.stir()
+		if c.compare(k, r.Digest) || returned || !r.sameExceptProgress(old) {
+			c.wakeWatcher()
 		}
 	})
 }

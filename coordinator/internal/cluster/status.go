@@ -18,10 +18,10 @@ import (
 	"regent/coordinator/internal/peer"
 )
 
-// Status returns this node's picture of the cluster. Who votes comes from the Raft configuration, and who
+// Status returns this node's view of the cluster. Who votes comes from the Raft configuration, and who
 // takes part from the nodes' reports.
 func (c *Cluster) Status() api.Cluster {
-	e := c.gather()
+	e := c.gatherEvidence()
 	s := api.Cluster{
 		ID: c.clusterID(), Node: c.cfg.Name, Leader: peer.Name(e.leader), Term: c.raft.CurrentTerm(),
 		AppliedIndex: c.store.Index(), Waiting: c.waitingFor(), Repairs: c.repairs.Load(),
@@ -42,7 +42,7 @@ func (c *Cluster) Status() api.Cluster {
 	}
 	conditions, dependable := e.assess(members, voters)
 	for _, id := range members {
-		n, role := c.book.node(id), "joining"
+		n, role := c.known.node(id), "joining"
 		if id == c.id {
 			n = c.self()
 		}
@@ -55,7 +55,7 @@ func (c *Cluster) Status() api.Cluster {
 	}
 	if e.leader != "" && conditions[e.leader].alive() && (e.followers != nil || e.olderLeader) && slices.Contains(members, c.id) {
 		need := majority(len(voters))
-		if group, quorum := c.tail.quorums.highest(); quorum > need {
+		if group, quorum := c.replay.quorums.highest(); quorum > need {
 			need, s.ToleranceNote = quorum, fmt.Sprintf("the group %s needs %d voters to find its master down", group, quorum)
 		}
 		s.FailureTolerance = max(0, len(dependable)-need)
@@ -86,20 +86,20 @@ func describe(n peer.Node, role string, k condition) api.Node {
 	}
 }
 
-// stir has the watcher look now. It never blocks, so Raft and memberlist may call it.
-func (c *Cluster) stir() { signal(c.stirred) }
+// wakeWatcher has the watcher look now. It never blocks, so Raft and memberlist may call it.
+func (c *Cluster) wakeWatcher() { signal(c.watcherWake) }
 
-// watch follows Raft's state, and tells the rest of the node when the picture changes.
+// watch follows Raft's state, and tells the rest of the node when Status changes.
 func (c *Cluster) watch() {
 	var last api.Cluster
 	var logged map[string]loggedProblem
-	for ok := true; ok; ok = pause(c.ctx, c.nextSilence(2*beat), c.stirred) {
+	for ok := true; ok; ok = pause(c.ctx, c.nextSilence(2*loopInterval), c.watcherWake) {
 		c.trackLeadership()
 		c.trackMembers()
 		c.enforceAgreement()
-		c.tellNews()
+		c.reportIfChanged()
 		// A verdict is about the master of an epoch, and this node may be wrong about which that is.
-		c.gossip.Mute(c.tail.undecided.Load() || !c.judge().sound())
+		c.gossip.Mute(c.replay.undecided.Load() || !c.checkState().trusted())
 		s := c.Status()
 		s.CommitIndex, s.AppliedIndex = 0, 0
 		logged = c.logProblems(logged, s)

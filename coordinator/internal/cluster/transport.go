@@ -13,10 +13,10 @@ import (
 	"regent/coordinator/internal/peer"
 )
 
-// pooled is the connections kept to each peer: for heartbeats, for entries and for news of commits.
-const pooled = 3
+// poolSize is the connections kept to each peer: for heartbeats, for entries and for news of commits.
+const poolSize = 3
 
-var errSilent = errors.New("this node has withdrawn")
+var errWithdrawn = errors.New("this node has withdrawn")
 
 // transport is Raft's own network transport over the peer port, with a watch on what goes out.
 type transport struct {
@@ -29,7 +29,7 @@ type transport struct {
 
 func newTransport(c *Cluster, log hclog.Logger) *transport {
 	network := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-		Stream: streams{c}, Logger: log, MaxPool: pooled, Timeout: c.commitLimit(), MsgpackUseNewTimeFormat: true,
+		Stream: streams{c}, Logger: log, MaxPool: poolSize, Timeout: c.commitLimit(), MsgpackUseNewTimeFormat: true,
 		MaxRPCsInFlight: 1, // No pipeline: a stalled one leaves a follower with heartbeats and no entries.
 	})
 	return &transport{NetworkTransport: network, c: c, ready: make(chan struct{}), inbox: make(chan raft.RPC)}
@@ -48,9 +48,9 @@ func (t *transport) receive() {
 		}
 		switch req := rpc.Command.(type) {
 		case *raft.RequestPreVoteRequest:
-			t.sponsor(&req.RPCHeader)
+			t.acceptNewVoter(&req.RPCHeader)
 		case *raft.RequestVoteRequest:
-			t.sponsor(&req.RPCHeader)
+			t.acceptNewVoter(&req.RPCHeader)
 		}
 		select {
 		case t.inbox <- rpc:
@@ -60,11 +60,11 @@ func (t *transport) receive() {
 	}
 }
 
-// sponsor gets a hearing for a candidate that became a voter while this node was away. The library turns
-// down any that this node's own log does not list, which leaves a live majority with no leader when only
+// acceptNewVoter has Raft consider a candidate that became a voter while this node was away. The library
+// turns down any that this node's own log does not list, which leaves a live majority with no leader when only
 // the newcomer has the whole log. Raft's safety does not rest on that check, and the check alone reads ID:
 // the vote is recorded for Addr.
-func (t *transport) sponsor(candidate *raft.RPCHeader) {
+func (t *transport) acceptNewVoter(candidate *raft.RPCHeader) {
 	id, voters := string(candidate.ID), t.c.voters()
 	if len(voters) > 0 && !slices.Contains(voters, id) && !t.c.store.Retired(id) {
 		candidate.ID = []byte(voters[0])
@@ -84,32 +84,32 @@ func (t *transport) usable() bool {
 // failure, Raft would back off to ten seconds, and leave a follower that returns behind for that long.
 func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	if !t.usable() {
-		return errSilent
+		return errWithdrawn
 	}
-	r := t.c.reignOf(req.Term)
-	if r == nil || r.ctx.Err() != nil {
-		return errSilent
+	l := t.c.leadershipOf(req.Term)
+	if l == nil || l.ctx.Err() != nil {
+		return errWithdrawn
 	}
-	f := r.follower(string(id))
+	f := l.follower(string(id))
 	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
 	if !heartbeat {
-		t.c.sending(f)
+		t.c.noteSending(f)
 	}
-	if len(req.Entries) > 0 && !t.c.maySend(r, f.id, req.Entries) {
-		return errSilent
+	if len(req.Entries) > 0 && !t.c.maySend(l, f.id, req.Entries) {
+		return errWithdrawn
 	}
 	for {
 		err := t.NetworkTransport.AppendEntries(id, target, req, resp)
 		if err == nil {
-			t.c.answered(f, req, resp, heartbeat)
+			t.c.noteAnswer(f, req, resp, heartbeat)
 		} else if heartbeat {
-			t.c.missed(f)
+			t.c.noteMissedHeartbeat(f)
 		}
 		if err == nil || heartbeat {
 			return err
 		}
 		for failed := time.Now(); !f.heardSince(failed); {
-			if !pause(r.ctx, beat/10, nil) || !t.c.isMember(string(id)) {
+			if !pause(l.ctx, loopInterval/10, nil) || !t.c.isMember(string(id)) {
 				return err
 			}
 		}
@@ -118,30 +118,30 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, r
 
 func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
 	if !t.usable() {
-		return errSilent
+		return errWithdrawn
 	}
-	if r := t.c.reignOf(req.Term); r == nil || !t.c.maySend(r, string(id), nil) {
-		return errSilent
+	if l := t.c.leadershipOf(req.Term); l == nil || !t.c.maySend(l, string(id), nil) {
+		return errWithdrawn
 	}
 	return t.NetworkTransport.InstallSnapshot(id, target, req, resp, data)
 }
 
 func (t *transport) RequestVote(id raft.ServerID, target raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.insist(func() error { return t.NetworkTransport.RequestVote(id, target, req, resp) })
+	return t.retryVoteRequest(func() error { return t.NetworkTransport.RequestVote(id, target, req, resp) })
 }
 
 func (t *transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	return t.insist(func() error { return t.NetworkTransport.RequestPreVote(id, target, req, resp) })
+	return t.retryVoteRequest(func() error { return t.NetworkTransport.RequestPreVote(id, target, req, resp) })
 }
 
-// insist gets past kept connections to a peer that has since restarted, each of which would otherwise
+// retryVoteRequest gets past kept connections to a peer that has since restarted, each of which would otherwise
 // cost a whole election time-out. A node whose state is known to be wrong asks for no vote.
-func (t *transport) insist(send func() error) (err error) {
-	if !t.usable() || t.c.judge().outvoted {
-		return errSilent
+func (t *transport) retryVoteRequest(send func() error) (err error) {
+	if !t.usable() || t.c.checkState().outvoted {
+		return errWithdrawn
 	}
 	began := time.Now()
-	for range pooled + 1 {
+	for range poolSize + 1 {
 		if err = send(); err == nil || errors.Is(err, peer.ErrNotSent) || time.Since(began) > t.c.cfg.ElectionTimeout {
 			break
 		}
@@ -154,7 +154,7 @@ func (t *transport) insist(send func() error) (err error) {
 type streams struct{ c *Cluster }
 
 func (s streams) Dial(id raft.ServerAddress, _ time.Duration) (net.Conn, error) {
-	conn, err := s.c.endpoint.Dial(s.c.ctx, s.c.book.target(string(id)), peer.Raft)
+	conn, err := s.c.endpoint.Dial(s.c.ctx, s.c.known.target(string(id)), peer.Raft)
 	if err != nil {
 		return nil, errors.Join(peer.ErrNotSent, err)
 	}

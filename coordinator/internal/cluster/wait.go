@@ -73,9 +73,9 @@ func (b *broadcast) fire() {
 	}
 }
 
-// shared lets concurrent callers share a round trip. One round runs at a time, and a caller gets the
+// sharedCall lets concurrent callers share a round trip. One round runs at a time, and a caller gets the
 // result of a round that began after it joined: an earlier one would prove nothing about the present.
-type shared[T any] struct {
+type sharedCall[T any] struct {
 	mu      sync.Mutex
 	running bool
 	waiters []chan<- result[T]
@@ -87,7 +87,7 @@ type result[T any] struct {
 }
 
 // join sends one result to out, which must have room for it. All callers pass the same round.
-func (s *shared[T]) join(out chan<- result[T], round func() (T, error)) {
+func (s *sharedCall[T]) join(out chan<- result[T], round func() (T, error)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.waiters = append(s.waiters, out)
@@ -105,7 +105,7 @@ func (s *shared[T]) join(out chan<- result[T], round func() (T, error)) {
 	}()
 }
 
-func (s *shared[T]) take() []chan<- result[T] {
+func (s *sharedCall[T]) take() []chan<- result[T] {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	waiters := s.waiters

@@ -122,7 +122,7 @@ func (g *Gossip) Mute(muted bool) {
 // node that it has given up on, so the caller repeats this for those that it misses.
 func (g *Gossip) Join(addr string) {
 	g.background("join "+addr, func() {
-		to := route(addr)
+		to := addressAt(addr)
 		_, _ = g.list.Join([]string{to.Name + "/" + to.Addr})
 	})
 }
@@ -179,7 +179,7 @@ func (d delegate) NodeMeta(int) []byte {
 	return meta
 }
 
-func describe(m *memberlist.Node) (n peer.Node, err error) {
+func nodeOf(m *memberlist.Node) (n peer.Node, err error) {
 	err = json.Unmarshal(m.Meta, &n)
 	n.Addr = addrOf(m.Name)
 	return n, err
@@ -187,7 +187,7 @@ func describe(m *memberlist.Node) (n peer.Node, err error) {
 
 // NotifyAlive keeps out what stray packets say about the nodes of another cluster with the same secret.
 func (d delegate) NotifyAlive(m *memberlist.Node) error {
-	n, err := describe(m)
+	n, err := nodeOf(m)
 	if self := d.cfg.Self(); err == nil && n.ID != self.ID && n.Cluster != self.Cluster {
 		return errors.New("not in this cluster")
 	}
@@ -202,7 +202,7 @@ func (d delegate) NotifyAlive(m *memberlist.Node) error {
 func (d delegate) NotifyJoin(m *memberlist.Node) { d.NotifyUpdate(m) }
 
 func (d delegate) NotifyUpdate(m *memberlist.Node) {
-	n, _ := describe(m) // NotifyAlive has passed it.
+	n, _ := nodeOf(m) // NotifyAlive has passed it.
 	d.mu.Lock()
 	d.alive[m.Name] = n
 	d.mu.Unlock()
@@ -210,7 +210,7 @@ func (d delegate) NotifyUpdate(m *memberlist.Node) {
 }
 
 func (d delegate) NotifyLeave(m *memberlist.Node) {
-	n, _ := describe(m)
+	n, _ := nodeOf(m)
 	d.mu.Lock()
 	delete(d.alive, m.Name)
 	delete(d.heard, n.Addr)

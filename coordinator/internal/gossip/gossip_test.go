@@ -93,7 +93,7 @@ func TestAThousandVerdictsArriveHoldAndEnd(t *testing.T) {
 		want["a "+group] = down
 	}
 	lab.Eventually(t, "every verdict", b.holds(want))
-	lab.Consistently(t, lifetime+2*sweepEvery, "the verdicts to be confirmed", b.holds(want))
+	lab.Consistently(t, verdictLifetime+2*sweepEvery, "the verdicts to be confirmed", b.holds(want))
 	b.mu.Lock()
 	if b.reports != len(want) {
 		t.Errorf("%d reports of %d verdicts", b.reports, len(want))
@@ -144,7 +144,7 @@ func TestTheSumConfirmsOnlyWhatTheSenderHolds(t *testing.T) {
 		request, _ := in.sweep(now)
 		return len(m.verdicts), slices.Equal(request, []string{"a/1"})
 	}
-	const lasting = int(2 * lifetime / repeatEvery)
+	const lasting = int(2 * verdictLifetime / repeatEvery)
 
 	g.SetVerdict("kept", down)
 	g.SetVerdict("retracted", down)
@@ -228,7 +228,7 @@ func TestALatePacketNeverUndoesALaterOne(t *testing.T) {
 	step("its repeat", 5, 2, down)
 	step("a retraction", 5, 4, none, none)
 	step("a packet that the retraction overtook", 5, 3, down)
-	now = now.Add(2 * lifetime)
+	now = now.Add(2 * verdictLifetime)
 	if _, again := in.sweep(now); again {
 		t.Error("the retraction is kept for ever")
 	}

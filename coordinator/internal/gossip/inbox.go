@@ -24,8 +24,8 @@ type sender struct {
 	id     string
 	boot   uint64
 	groups map[string]received
-	// floor is the highest sequence number that has expired. Nothing up to it counts any more.
-	floor uint64
+	// expiredSeq is the highest sequence number that has expired. Nothing up to it counts any more.
+	expiredSeq uint64
 
 	// sum is that of groups, and claimed the one in the latest message, which is seq and came at heardAt.
 	sum, claimed, seq uint64
@@ -58,7 +58,7 @@ func (in *inbox) receive(m message, now time.Time) {
 	}
 	for _, v := range m.verdicts {
 		old, held := s.groups[v.group]
-		if m.seq <= max(old.seq, s.floor) || !held && len(s.groups) >= maxVerdicts {
+		if m.seq <= max(old.seq, s.expiredSeq) || !held && len(s.groups) >= maxVerdicts {
 			continue
 		}
 		s.groups[v.group] = received{v.Verdict, m.seq, now}
@@ -74,7 +74,7 @@ func (in *inbox) receive(m message, now time.Time) {
 		s.confirmedAt, s.requestAt = s.heardAt, time.Time{}
 	} else if s.requestAt.IsZero() {
 		// The packets that are missing may only have been overtaken.
-		s.requestAt = now.Add(2 * echoAfter)
+		s.requestAt = now.Add(2 * resendAfter)
 	}
 	signal(in.wake)
 }
@@ -85,7 +85,7 @@ func (in *inbox) drop(name string, s *sender, which func(received) bool) {
 			continue
 		}
 		delete(s.groups, group)
-		s.floor = max(s.floor, r.seq)
+		s.expiredSeq = max(s.expiredSeq, r.seq)
 		s.sum -= checksum(group, r.Verdict)
 		if r.Verdict != (failover.Verdict{}) {
 			in.report(name, group, failover.Verdict{})
@@ -99,11 +99,11 @@ func (in *inbox) sweep(now time.Time) (request []string, again bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	for name, s := range in.senders {
-		confirmed := now.Sub(s.confirmedAt) <= lifetime
+		confirmed := now.Sub(s.confirmedAt) <= verdictLifetime
 		in.drop(name, s, func(r received) bool {
-			return now.Sub(r.at) > lifetime && (!confirmed || r.Verdict == failover.Verdict{})
+			return now.Sub(r.at) > verdictLifetime && (!confirmed || r.Verdict == failover.Verdict{})
 		})
-		differs := !s.requestAt.IsZero() && now.Sub(s.heardAt) <= lifetime
+		differs := !s.requestAt.IsZero() && now.Sub(s.heardAt) <= verdictLifetime
 		if differs && !now.Before(s.requestAt) {
 			request, s.requestAt = append(request, s.id), now.Add(repeatEvery/2)
 		}

@@ -13,7 +13,7 @@ import (
 // outbox holds this node's verdicts.
 type outbox struct {
 	mu      sync.Mutex
-	held    map[string]held
+	held    map[string]ownVerdict
 	changed map[string]struct{}
 	sum     uint64
 	// requested is signalled when a peer has found that what it holds does not give the sum.
@@ -21,11 +21,11 @@ type outbox struct {
 }
 
 func newOutbox() outbox {
-	return outbox{held: map[string]held{}, changed: map[string]struct{}{}, wake: make(chan struct{}, 1), requested: make(chan struct{}, 1)}
+	return outbox{held: map[string]ownVerdict{}, changed: map[string]struct{}{}, wake: make(chan struct{}, 1), requested: make(chan struct{}, 1)}
 }
 
-// held is a verdict, or a retraction, which is kept until the verdict would have expired anyway.
-type held struct {
+// ownVerdict is a verdict, or a retraction, which is kept until the verdict would have expired anyway.
+type ownVerdict struct {
 	failover.Verdict
 	since time.Time
 }
@@ -37,7 +37,7 @@ func (g *Gossip) SetVerdict(group string, v failover.Verdict) {
 	defer o.mu.Unlock()
 	if old := o.held[group].Verdict; old != v {
 		o.sum += checksum(group, v) - checksum(group, old)
-		o.held[group], o.changed[group] = held{v, time.Now()}, struct{}{}
+		o.held[group], o.changed[group] = ownVerdict{v, time.Now()}, struct{}{}
 		signal(o.wake)
 	}
 }
@@ -96,5 +96,7 @@ func (o *outbox) prune() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	now := time.Now()
-	maps.DeleteFunc(o.held, func(_ string, h held) bool { return h.Verdict == failover.Verdict{} && now.Sub(h.since) > lifetime })
+	maps.DeleteFunc(o.held, func(_ string, h ownVerdict) bool {
+		return h.Verdict == failover.Verdict{} && now.Sub(h.since) > verdictLifetime
+	})
 }

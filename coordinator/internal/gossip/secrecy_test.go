@@ -18,7 +18,7 @@ func TestOnlyTheSameSecretReadsAVerdict(t *testing.T) {
 
 	// A member's secret is the name of its test.
 	t.Run("another secret", func(t *testing.T) {
-		lab.Consistently(t, lifetime, "nothing to be read", startMember(t, third, port).holds(nil))
+		lab.Consistently(t, verdictLifetime, "nothing to be read", startMember(t, third, port).holds(nil))
 	})
 	lab.Eventually(t, "the same secret to read it", startMember(t, third, port).holds(map[string]failover.Verdict{"a g": down}))
 }

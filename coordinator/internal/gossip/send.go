@@ -12,21 +12,21 @@ import (
 )
 
 const (
-	// A change is sent at once, and again after echoAfter in case that packet was lost. From then on the sum
+	// A change is sent at once, and again after resendAfter in case that packet was lost. From then on the sum
 	// of all the verdicts confirms it every repeatEvery, so a thousand cost as little to keep up as one.
-	// A verdict that is not confirmed ends after lifetime.
-	echoAfter   = 25 * time.Millisecond
-	repeatEvery = 350 * time.Millisecond
-	lifetime    = 1500 * time.Millisecond
-	// A node that holds many verdicts rests this long for each between two packets, up to echoAfter. Their
+	// A verdict that is not confirmed ends after verdictLifetime.
+	resendAfter     = 25 * time.Millisecond
+	repeatEvery     = 350 * time.Millisecond
+	verdictLifetime = 1500 * time.Millisecond
+	// A node that holds many verdicts pauses this long for each between two packets, up to resendAfter. Their
 	// changes then share packets, where each would have one to itself.
-	restPerVerdict = 25 * time.Microsecond
+	pausePerVerdict = 25 * time.Microsecond
 )
 
 // sendVerdicts is the only sender, so a later sequence number always carries a later state. Changes
 // made while it sends go out together in the next round. With no verdict it sets no timer.
 func (g *Gossip) sendVerdicts() {
-	var echo, repeat <-chan time.Time
+	var resend, repeat <-chan time.Time
 	for seq := uint64(1); ; seq++ {
 		var age time.Duration
 		var overTCP []peer.Node
@@ -34,11 +34,11 @@ func (g *Gossip) sendVerdicts() {
 		case <-g.ctx.Done():
 			return
 		case <-g.outbox.wake:
-			if echo == nil {
-				echo = time.After(echoAfter)
+			if resend == nil {
+				resend = time.After(resendAfter)
 			}
-		case <-echo:
-			age, echo = 2*echoAfter, nil
+		case <-resend:
+			age, resend = 2*resendAfter, nil
 		case <-g.outbox.requested:
 			age = everything
 		case <-repeat:
@@ -66,8 +66,8 @@ func (g *Gossip) sendVerdicts() {
 			m.verdicts, m.sum = g.outbox.all()
 			g.sendReliably(m, overTCP)
 		}
-		if rest := time.Duration(g.outbox.size()) * restPerVerdict; rest >= time.Millisecond {
-			time.Sleep(min(rest, echoAfter))
+		if pause := time.Duration(g.outbox.size()) * pausePerVerdict; pause >= time.Millisecond {
+			time.Sleep(min(pause, resendAfter))
 		}
 	}
 }
@@ -90,7 +90,7 @@ func (g *Gossip) send(m message, peers ...peer.Node) {
 	packets := m.encode(packetSize)
 	for _, p := range peers {
 		for _, packet := range packets {
-			_ = g.list.SendToAddress(route(p.Addr), packet)
+			_ = g.list.SendToAddress(addressAt(p.Addr), packet)
 		}
 	}
 }
@@ -98,7 +98,7 @@ func (g *Gossip) send(m message, peers ...peer.Node) {
 func (g *Gossip) sendReliably(m message, peers []peer.Node) {
 	for _, p := range peers {
 		g.background("verdicts "+p.Addr, func() {
-			_ = g.list.SendReliable(&memberlist.Node{Name: route(p.Addr).Name, Addr: net.IPv4zero}, m.encode(math.MaxInt)[0])
+			_ = g.list.SendReliable(&memberlist.Node{Name: addressAt(p.Addr).Name, Addr: net.IPv4zero}, m.encode(math.MaxInt)[0])
 		})
 	}
 }

@@ -29,8 +29,8 @@ func addrOf(member string) string {
 	return addr
 }
 
-// route is memberlist's form of whatever node listens at addr.
-func route(addr string) memberlist.Address {
+// addressAt is memberlist's form of whatever node listens at addr.
+func addressAt(addr string) memberlist.Address {
 	return memberlist.Address{Name: "@" + addr, Addr: placeholder}
 }
 

@@ -37,7 +37,7 @@ type comparison struct {
 // compare takes a member's digest, and reports whether that changes the finding. It passes over one for an
 // index that this node has not reached, or that lies before the end of the log with which it started.
 func (c *Cluster) compare(k *contact, theirs digest) bool {
-	if theirs.Index <= k.comparedAt || !c.tail.replayed(theirs.Index) {
+	if theirs.Index <= k.comparedAt || !c.replay.replayed(theirs.Index) {
 		return false
 	}
 	own, known := c.store.DigestAt(theirs.Index)
@@ -67,17 +67,17 @@ const (
 	backedNow
 )
 
-// judgement says whether this node's state can be trusted. One that no voter contradicts can.
-type judgement struct {
+// stateCheck says whether this node's state can be trusted. One that no voter contradicts can.
+type stateCheck struct {
 	backing backing
 	// against has the voters whose state differs and is backed as well or better. outvoted means better.
 	against  []string
 	outvoted bool
 }
 
-func (j judgement) sound() bool { return len(j.against) == 0 }
+func (j stateCheck) trusted() bool { return len(j.against) == 0 }
 
-func (c *Cluster) judge() (j judgement) {
+func (c *Cluster) checkState() (j stateCheck) {
 	voters := c.voters()
 	cs := &c.contacts
 	cs.mu.Lock()
@@ -90,13 +90,13 @@ func (c *Cluster) judge() (j judgement) {
 	}
 	agree := 0
 	for _, id := range voters {
-		if k := cs.byID[id]; id == c.id && c.tail.replayed(c.store.Index()) || k != nil && k.agreedAt >= since {
+		if k := cs.byID[id]; id == c.id && c.replay.replayed(c.store.Index()) || k != nil && k.agreedAt >= since {
 			agree++
 		}
 	}
 	if agree >= majority(len(voters)) {
 		cs.confirmed = true
-		return judgement{backing: backedNow}
+		return stateCheck{backing: backedNow}
 	}
 	if cs.confirmed {
 		j.backing = backedBefore
@@ -116,22 +116,22 @@ func (c *Cluster) errDiverged() error {
 
 // proveState holds a new leader back until its state has been set beside the other voters', and reports
 // whether it may act. One that a majority has already agreed with does not wait.
-func (c *Cluster) proveState(r *reign) bool {
-	for asked := false; r.ctx.Err() == nil; asked = c.compareWithVoters(r) {
-		switch j := c.judge(); {
-		case j.sound() && (asked || j.backing > unbacked):
+func (c *Cluster) proveState(l *leadership) bool {
+	for asked := false; l.ctx.Err() == nil; asked = c.compareWithVoters(l) {
+		switch j := c.checkState(); {
+		case j.trusted() && (asked || j.backing > unbacked):
 			return true
 		case j.outvoted:
-			r.cancel()
-			c.stir()
-		case !j.sound():
+			l.cancel()
+			c.wakeWatcher()
+		case !j.trusted():
 			// An earlier release has no part in the dispute, so it may lead.
-			for id, progress := range c.progressIn(r) {
+			for id, progress := range c.progressIn(l) {
 				if progress == level && c.contacts.older(id) {
-					_ = c.handOver(r.ctx, r, peer.Name(id))
+					_ = c.handOver(l.ctx, l, peer.Name(id))
 				}
 			}
-			pause(r.ctx, beat, nil)
+			pause(l.ctx, loopInterval, nil)
 		}
 	}
 	return false
@@ -139,15 +139,15 @@ func (c *Cluster) proveState(r *reign) bool {
 
 // compareWithVoters exchanges digests with each voter once that has applied all that this node has. It
 // returns when a majority agrees or no more can, and reports whether a majority had its say.
-func (c *Cluster) compareWithVoters(r *reign) bool {
+func (c *Cluster) compareWithVoters(l *leadership) bool {
 	c.trackMembers()
 	voters, index := c.voters(), c.store.Index()
 	others := slices.DeleteFunc(slices.Clone(voters), func(id string) bool { return id == c.id || c.contacts.older(id) })
 	answers := make(chan bool, len(others))
 	for _, id := range others {
 		go func() {
-			_, err := ask[struct{}](r.ctx, c, c.book.target(id), methodAwait, index)
-			answers <- err == nil && c.call(r.ctx, id, false) == 0
+			_, err := ask[struct{}](l.ctx, c, c.known.target(id), methodAwait, index)
+			answers <- err == nil && c.exchangeReports(l.ctx, id, false) == 0
 		}()
 	}
 	heard := len(voters) - len(others)
@@ -155,12 +155,12 @@ func (c *Cluster) compareWithVoters(r *reign) bool {
 		if <-answers {
 			heard++
 		}
-		if c.judge().backing == backedNow {
+		if c.checkState().backing == backedNow {
 			return true
 		}
 	}
 	if heard < majority(len(voters)) {
-		pause(r.ctx, beat/5, nil)
+		pause(l.ctx, loopInterval/5, nil)
 		return false
 	}
 	return true
@@ -169,22 +169,22 @@ func (c *Cluster) compareWithVoters(r *reign) bool {
 // enforceAgreement ends the leadership of a node whose state has come into doubt, and has a leader whose
 // state is not in doubt repair the others.
 func (c *Cluster) enforceAgreement() {
-	r, j := c.leading(), c.judge()
+	l, j := c.leading(), c.checkState()
 	switch {
-	case r == nil:
-	case !j.sound():
+	case l == nil:
+	case !j.trusted():
 		c.log.Error("giving up leadership, because this node's state differs from that of others", "peers", names(j.against))
-		r.cancel()
-		c.stir()
-	case j.backing > unbacked && len(c.unrepaired(r)) > 0 && r.repairing.CompareAndSwap(false, true):
-		c.wg.Go(func() { c.repair(r) })
+		l.cancel()
+		c.wakeWatcher()
+	case j.backing > unbacked && len(c.unrepaired(l)) > 0 && l.repairing.CompareAndSwap(false, true):
+		c.wg.Go(func() { c.repair(l) })
 	}
 }
 
-// unrepaired returns the members whose state has differed from this node's since r's last repair.
-func (c *Cluster) unrepaired(r *reign) (ids []string) {
+// unrepaired returns the members whose state has differed from this node's since l's last repair.
+func (c *Cluster) unrepaired(l *leadership) (ids []string) {
 	for id, k := range c.contacts.snapshot() {
-		if k.differsSince > 0 && k.comparedAt > r.repairedAfter.Load() {
+		if k.differsSince > 0 && k.comparedAt > l.repairedAfter.Load() {
 			ids = append(ids, id)
 		}
 	}
@@ -193,28 +193,28 @@ func (c *Cluster) unrepaired(r *reign) (ids []string) {
 
 // repair commits this node's whole state, which takes the place of any other. Being in the log, it also
 // mends a node that replays its damaged past, and one that was sent a part of that.
-func (c *Cluster) repair(r *reign) {
-	defer r.repairing.Store(false)
-	for wait := repairWait; c.judge().sound(); {
-		odd, index := c.unrepaired(r), c.store.Index()
+func (c *Cluster) repair(l *leadership) {
+	defer l.repairing.Store(false)
+	for wait := repairWait; c.checkState().trusted(); {
+		odd, index := c.unrepaired(l), c.store.Index()
 		if len(odd) == 0 {
 			return
 		}
 		// It has no effect if another commit gets in first.
-		if c.commit(r.ctx, r, c.store.PlanRepair()) != nil {
-			if !pause(r.ctx, repairWait, nil) {
+		if c.commit(l.ctx, l, c.store.PlanRepair()) != nil {
+			if !pause(l.ctx, repairWait, nil) {
 				return
 			}
 			continue
 		}
-		r.repairedAfter.Store(index)
+		l.repairedAfter.Store(index)
 		c.repairs.Add(1)
 		c.log.Error("replaced the state of nodes that differed from the majority: check their disks and memory", "peers", names(odd))
-		spreading, cancel := context.WithTimeout(r.ctx, c.askLimit())
+		spreading, cancel := context.WithTimeout(l.ctx, c.askLimit())
 		c.Spread(spreading)
 		cancel()
 		c.contacts.callAll()
-		if !pause(r.ctx, wait, nil) {
+		if !pause(l.ctx, wait, nil) {
 			return
 		}
 		wait = min(2*wait, maxRepairWait)
@@ -222,22 +222,22 @@ func (c *Cluster) repair(r *reign) {
 }
 
 // maySend waits until this node may send a follower those entries, or with none a snapshot, and reports
-// whether r still lasts. While its state is in doubt, it passes on from its disk only what its opponents
+// whether l still lasts. While its state is in doubt, it passes on from its disk only what its opponents
 // have too. Otherwise its copies could outvote the nodes that are right.
-func (c *Cluster) maySend(r *reign, to string, entries []*raft.Log) bool {
-	if len(entries) > 0 && entries[0].Index > c.tail.end.Load() {
+func (c *Cluster) maySend(l *leadership, to string, entries []*raft.Log) bool {
+	if len(entries) > 0 && entries[0].Index > c.replay.end.Load() {
 		return true
 	}
 	disputes := func(opponent string) bool {
 		if len(entries) == 0 {
 			return true
 		}
-		theirs, err := ask[uint64](r.ctx, c, c.book.target(opponent), methodLogSum, [2]uint64{entries[0].Index, entries[len(entries)-1].Index})
+		theirs, err := ask[uint64](l.ctx, c, c.known.target(opponent), methodLogSum, [2]uint64{entries[0].Index, entries[len(entries)-1].Index})
 		return opponent != to && (err != nil || theirs != logSum(entries))
 	}
-	for slices.ContainsFunc(c.judge().against, disputes) && pause(r.ctx, beat, nil) {
+	for slices.ContainsFunc(c.checkState().against, disputes) && pause(l.ctx, loopInterval, nil) {
 	}
-	return r.ctx.Err() == nil
+	return l.ctx.Err() == nil
 }
 
 func logSum(entries []*raft.Log) uint64 {

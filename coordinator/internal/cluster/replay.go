@@ -11,11 +11,11 @@ import (
 	"regent/raftstore"
 )
 
-// tail stands between the state machine and Handlers.Applied. Raft applies a stored log only once a leader
+// logReplay stands between the state machine and Handlers.Applied. Raft applies a stored log only once a leader
 // says how much of it is committed, so a node that starts without one would know only its last snapshot.
 // Until then the handler is shown the groups as they are at the end of the log. The state machine never
 // sees those, and they give way to its own before the node leads or counts as current.
-type tail struct {
+type logReplay struct {
 	on Handlers
 	// index returns that of the last entry which the state machine has finished with.
 	index func() uint64
@@ -31,7 +31,7 @@ type tail struct {
 }
 
 // begin must precede Raft's start.
-func (t *tail) begin(found raftstore.Tail, index func() uint64) {
+func (t *logReplay) begin(found raftstore.Tail, index func() uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.index, t.shown, t.committed = index, found.Groups, map[string]*raftstore.Group{}
@@ -44,22 +44,22 @@ func (t *tail) begin(found raftstore.Tail, index func() uint64) {
 }
 
 // replayed reports whether a state with this index has all that the node found in its log.
-func (t *tail) replayed(index uint64) bool { return index >= t.end.Load() }
+func (t *logReplay) replayed(index uint64) bool { return index >= t.end.Load() }
 
-// cut hears that entries go, from this index on. Those that have been applied go only into a snapshot, and
+// noteDeletion hears that entries go, from this index on. Those that have been applied go only into a snapshot, and
 // the others because a leader has replaced them.
-func (t *tail) cut(from uint64) {
+func (t *logReplay) noteDeletion(from uint64) {
 	if from > t.index() && from <= t.end.Load() {
 		t.end.Store(from - 1)
 	}
 }
 
-// take is the state machine's observer.
-func (t *tail) take(name string, g *raftstore.Group, events []failover.Event) {
+// applied is the state machine's observer.
+func (t *logReplay) applied(name string, g *raftstore.Group, events []failover.Event) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.shown != nil && (t.replayed(t.index()) || g != nil && g.Version > t.end.Load()) {
-		t.giveWay()
+		t.showCommitted()
 	}
 	if t.shown == nil {
 		t.show(name, g, events)
@@ -69,13 +69,13 @@ func (t *tail) take(name string, g *raftstore.Group, events []failover.Event) {
 }
 
 // finish shows the handler nothing but committed state from now on.
-func (t *tail) finish() {
+func (t *logReplay) finish() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.giveWay()
+	t.showCommitted()
 }
 
-func (t *tail) giveWay() {
+func (t *logReplay) showCommitted() {
 	for name := range t.shown {
 		if t.committed[name] == nil {
 			t.show(name, nil, nil)
@@ -93,7 +93,7 @@ func (t *tail) giveWay() {
 	}
 }
 
-func (t *tail) show(name string, g *raftstore.Group, events []failover.Event) {
+func (t *logReplay) show(name string, g *raftstore.Group, events []failover.Event) {
 	t.quorums.note(name, g)
 	t.on.Applied(name, g, events)
 }

@@ -14,31 +14,31 @@ import (
 // rejoinEvery paces the search for members that gossip has lost.
 const rejoinEvery = time.Second
 
-// book holds the latest that is known of each node, by Raft id. It is fed by gossip, by every greeting
+// knownNodes holds the latest that is known of each node, by Raft id. It is fed by gossip, by every greeting
 // and by the data directory, so it needs no quorum.
-type book struct {
+type knownNodes struct {
 	mu    sync.Mutex
-	nodes map[string]entry
+	nodes map[string]knownNode
 }
 
-type entry struct {
+type knownNode struct {
 	peer.Node
 	learnt time.Time
 }
 
-func (b *book) learn(n peer.Node) {
+func (b *knownNodes) learn(n peer.Node) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.nodes == nil {
-		b.nodes = map[string]entry{}
+		b.nodes = map[string]knownNode{}
 	}
 	if n.Boot >= b.nodes[n.ID].Boot {
-		b.nodes[n.ID] = entry{n, time.Now()}
+		b.nodes[n.ID] = knownNode{n, time.Now()}
 	}
 }
 
 // node returns only the id of a node that has not been heard of.
-func (b *book) node(id string) peer.Node {
+func (b *knownNodes) node(id string) peer.Node {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	n := b.nodes[id].Node
@@ -46,13 +46,13 @@ func (b *book) node(id string) peer.Node {
 	return n
 }
 
-func (b *book) target(id string) peer.Target { return peer.Target{Addr: b.node(id).Addr, ID: id} }
+func (b *knownNodes) target(id string) peer.Target { return peer.Target{Addr: b.node(id).Addr, ID: id} }
 
 // prune forgets strangers that have not called for a while.
-func (b *book) prune(member func(id string) bool) {
+func (b *knownNodes) prune(member func(id string) bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	maps.DeleteFunc(b.nodes, func(id string, e entry) bool { return time.Since(e.learnt) > time.Hour && !member(id) })
+	maps.DeleteFunc(b.nodes, func(id string, e knownNode) bool { return time.Since(e.learnt) > time.Hour && !member(id) })
 }
 
 // servers returns the latest Raft configuration, which must not be modified.
@@ -77,7 +77,7 @@ func (c *Cluster) alone() bool { return slices.Equal(c.voters(), []string{c.id})
 // peers returns the other members whose address is known.
 func (c *Cluster) peers() (nodes []peer.Node) {
 	for _, s := range c.servers() {
-		if n := c.book.node(string(s.ID)); n.ID != c.id && n.Addr != "" {
+		if n := c.known.node(string(s.ID)); n.ID != c.id && n.Addr != "" {
 			nodes = append(nodes, n)
 		}
 	}
@@ -87,32 +87,32 @@ func (c *Cluster) peers() (nodes []peer.Node) {
 // leaderID returns the leader that this node follows or is, or "".
 func (c *Cluster) leaderID() string {
 	_, id := c.raft.LeaderWithID()
-	if r := c.reign.Load(); string(id) == c.id && r != nil && r.term == c.raft.CurrentTerm() && !c.leads(r) {
+	if l := c.lastLeadership.Load(); string(id) == c.id && l != nil && l.term == c.raft.CurrentTerm() && !c.leads(l) {
 		return ""
 	}
 	return string(id)
 }
 
-// met hears every greeting, before it is judged.
-func (c *Cluster) met(g peer.Greeting) {
+// onGreeting hears every greeting, before it is judged.
+func (c *Cluster) onGreeting(g peer.Greeting) {
 	them, mine := g.From, c.clusterID()
 	switch {
 	case mine != "" && slices.Contains(them.Former, mine):
-		c.yield(them, "this node belongs to cluster "+mine+", which `regent cluster recover` has replaced")
+		c.stopInFavourOf(them, "this node belongs to cluster "+mine+", which `regent cluster recover` has replaced")
 	case mine != "" && them.Cluster != "" && them.Cluster != mine:
-		if c.strayed(g) {
-			c.yield(them, "this node lost its data directory and has formed a cluster of its own, but its old cluster is still at work")
+		if c.formedByMistake(g) {
+			c.stopInFavourOf(them, "this node lost its data directory and has formed a cluster of its own, but its old cluster is still at work")
 		}
 	default:
-		c.book.learn(them)
+		c.known.learn(them)
 		if mine == "" && them.Cluster != "" {
-			c.sought(g)
+			c.onMemberGreeting(g)
 		}
 	}
 }
 
-// rejoin keeps gossip whole, and the members' addresses on disk. While nobody is missing it is silent.
-func (c *Cluster) rejoin() {
+// rejoinGossip keeps gossip whole, and the members' addresses on disk. While nobody is missing it is silent.
+func (c *Cluster) rejoinGossip() {
 	var lastCluster string
 	var lastTry time.Time
 	for {
@@ -127,7 +127,7 @@ func (c *Cluster) rejoin() {
 		due := time.Since(lastTry) >= rejoinEvery
 		for _, p := range c.peers() {
 			// A newer boot means that the node has just been heard from, so there is no need to wait.
-			if seen := alive[p.ID]; seen.ID == "" && (due || c.book.learntSince(p.ID, lastTry)) || seen.ID != "" && seen.Boot < p.Boot && due {
+			if seen := alive[p.ID]; seen.ID == "" && (due || c.known.learntSince(p.ID, lastTry)) || seen.ID != "" && seen.Boot < p.Boot && due {
 				c.gossip.Join(p.Addr)
 			}
 		}
@@ -136,7 +136,7 @@ func (c *Cluster) rejoin() {
 			if missing || len(c.servers()) == 0 {
 				c.joinSeeds(alive)
 			}
-			c.book.prune(c.isMember)
+			c.known.prune(c.isMember)
 		}
 		c.savePeers()
 		if !pause(c.ctx, rejoinEvery, changed) {
@@ -145,7 +145,7 @@ func (c *Cluster) rejoin() {
 	}
 }
 
-func (b *book) learntSince(id string, t time.Time) bool {
+func (b *knownNodes) learntSince(id string, t time.Time) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.nodes[id].learnt.After(t)
