@@ -21,11 +21,12 @@ var (
 	runs     = flag.Int("runs", 7, "runs of each failover; the slower parts make at most 3")
 	publish  = flag.Bool("publish", false, "write the results into docs/performance.md")
 
-	fleetSize   = flag.Int("groups", 100, "groups in the fleet of real servers")
-	sizeList    = flag.String("sizes", "100,1000,max", "the numbers of groups in alone; max is as many as the descriptors allow")
-	profile     = flag.Bool("profile", false, "profile the nodes in alone")
-	clientCount = flag.Int("clients", 5000, "clients that wait for a switch")
-	soakTime    = flag.Duration("soak", 20*time.Minute, "length of the soak")
+	fleetSize       = flag.Int("groups", 100, "groups in the fleet of real servers")
+	sizeList        = flag.String("sizes", "100,1000,max", "the numbers of groups in alone; max is as many as the descriptors allow")
+	profile         = flag.Bool("profile", false, "profile the nodes in alone")
+	electionTimeout = flag.Duration("election-timeout", 0, "the nodes' election-timeout in alone, if not their default")
+	clientCount     = flag.Int("clients", 5000, "clients that wait for a switch")
+	soakTime        = flag.Duration("soak", 20*time.Minute, "length of the soak")
 )
 
 // downAfter is the same for both systems.

@@ -3,9 +3,8 @@
 package bench
 
 import (
-	"context"
+	"errors"
 	"fmt"
-	"strings"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -19,52 +18,68 @@ const writers = 16
 // A switchClient does the same work for each group, however many there are and however long they take. It
 // subscribes to +switch-master on one node, and for each message looks the group up there and writes once.
 type switchClient struct {
+	addr         string
 	subscription *lab.Conn
-	lookups      chan *lab.Conn
 }
 
-func newSwitchClient(t *testing.T, addr string) *switchClient {
-	c := &switchClient{dial(t, addr), make(chan *lab.Conn, writers)}
+func newSwitchClient(t *testing.T, addr string) switchClient {
+	c := switchClient{addr, dial(t, addr)}
 	c.subscription.Timeout = giveUp
 	if _, err := c.subscription.Do("SUBSCRIBE", "+switch-master"); err != nil {
 		t.Fatalf("SUBSCRIBE: %v", err)
 	}
-	for range writers {
-		conn := dial(t, addr)
-		// A node closes a connection that never says anything.
-		if _, err := conn.Do("PING"); err != nil {
-			t.Fatalf("PING: %v", err)
-		}
-		c.lookups <- conn
-	}
 	return c
 }
 
-// writeToAll returns when that many groups have each accepted a write on a new master.
-func (c *switchClient) writeToAll(groups int) error {
-	writes, ctx := errgroup.WithContext(context.Background())
-	for seen := map[string]bool{}; len(seen) < groups && ctx.Err() == nil; {
+// writeToAll returns when that many groups have each accepted a write. Their first masters must have been killed.
+func (c switchClient) writeToAll(groups int) error {
+	switched := make(chan int, groups)
+	var writing errgroup.Group
+	for range writers {
+		writing.Go(func() error { return c.writeTo(switched) })
+	}
+	seen := map[int]bool{}
+	enqueue := func(i int) {
+		if !seen[i] {
+			seen[i] = true
+			switched <- i
+		}
+	}
+	for len(seen) < groups {
 		reply, err := c.subscription.Receive()
 		message, _ := reply.([]any)
-		if err != nil || len(message) != 3 {
-			return fmt.Errorf("after %d of %d switches, the subscriber got %q: %w", len(seen), groups, reply, err)
+		if len(message) != 3 {
+			// A node drops its subscribers when it is out of touch with the leader.
+			fmt.Printf("The subscription ended after %d of %d switches (%v), so the rest are polled.\n", len(seen), groups, err)
+			break
 		}
-		name, _, _ := strings.Cut(fmt.Sprint(message[2]), " ")
-		seen[name] = true
-		writes.Go(func() error { return c.writeTo(name) })
+		var i int
+		if _, err := fmt.Sscanf(fmt.Sprint(message[2]), "g%d", &i); err == nil {
+			enqueue(i)
+		}
 	}
-	return writes.Wait()
+	for i := range groups {
+		enqueue(i)
+	}
+	close(switched)
+	return writing.Wait()
 }
 
-func (c *switchClient) writeTo(group string) error {
-	conn := <-c.lookups
-	defer func() { c.lookups <- conn }()
-	// A node that has lost its leader for a moment may name no master.
-	return lab.Poll(lab.Patience, func() error {
-		addr, err := conn.MasterAddr(group)
+// writeTo repeats a group's look-up until the server that it names accepts the write.
+func (c switchClient) writeTo(groups <-chan int) error {
+	lookups := &pollingClient{addrs: []string{c.addr}, conns: make([]*lab.Conn, 1)}
+	defer lookups.close()
+	for i := range groups {
+		err := lab.Poll(giveUp, func() error {
+			addr, named := lookups.lookUp(0, []int{i})[i]
+			if !named {
+				return errors.New("the node names no master")
+			}
+			return write(addr)
+		})
 		if err != nil {
-			return err
+			return fmt.Errorf("write to %s: %w", groupName(i), err)
 		}
-		return write(addr)
-	})
+	}
+	return nil
 }
