@@ -2,9 +2,10 @@ package sentinel
 
 import (
 	"bytes"
-	"encoding/hex"
 	"errors"
 	"fmt"
+
+	"regent/internal/redisargs"
 )
 
 // A command may not exceed these. The size includes the framing.
@@ -113,18 +114,14 @@ func parseInline(in []byte, args [][]byte) ([][]byte, int, error) {
 	if !complete {
 		return args, 0, nil
 	}
-	for rest := line; ; {
-		if rest = bytes.TrimLeft(rest, blanks); len(rest) == 0 {
-			break
-		}
+	for word, err := range redisargs.Split(line) {
 		if len(args) == maxArguments {
 			return args, 0, errTooManyArgs
 		}
-		word, after, ok := cutWord(rest)
-		if !ok {
+		if err != nil {
 			return args, 0, errQuotes
 		}
-		args, rest = append(args, word), after
+		args = append(args, word.Text)
 	}
 	if isHTTP(args) {
 		return args, 0, errForeign
@@ -135,54 +132,6 @@ func parseInline(in []byte, args [][]byte) ([][]byte, int, error) {
 func isHTTP(words [][]byte) bool {
 	return len(words) == 3 && bytes.HasPrefix(words[2], []byte("HTTP/")) ||
 		len(words) > 0 && (is(words[0], "post") || is(words[0], "host:"))
-}
-
-const blanks = " \t\r\v\f"
-
-func isBlank(c byte) bool { return c == ' ' || c >= '\t' && c <= '\r' }
-
-// cutWord takes one word of an inline command, with Redis's quoting: a quote may open anywhere in the
-// word and must close at its end.
-func cutWord(in []byte) (word, rest []byte, ok bool) {
-	start := bytes.IndexAny(in, blanks+`"'`)
-	if start < 0 {
-		return in, nil, true
-	}
-	quote := in[start]
-	if isBlank(quote) {
-		return in[:start], in[start:], true
-	}
-	word = append(word, in[:start]...)
-	for i := start + 1; i < len(in); i++ {
-		c := in[i]
-		switch {
-		case c == quote:
-			return word, in[i+1:], i+1 == len(in) || isBlank(in[i+1])
-		case c != '\\' || i+1 == len(in):
-		case quote == '"':
-			var size int
-			c, size = unescape(in[i+1:])
-			i += size
-		case in[i+1] == '\'':
-			c = '\''
-			i++
-		}
-		word = append(word, c)
-	}
-	return nil, nil, false
-}
-
-// unescape decodes what follows a backslash between double quotes.
-func unescape(in []byte) (c byte, size int) {
-	if len(in) >= 3 && in[0] == 'x' {
-		if b, err := hex.DecodeString(string(in[1:3])); err == nil {
-			return b[0], 3
-		}
-	}
-	if i := bytes.IndexByte([]byte("nrtba"), in[0]); i >= 0 {
-		return "\n\r\t\b\a"[i], 1
-	}
-	return in[0], 1
 }
 
 // is compares an argument with a keyword, ignoring case.

@@ -2,9 +2,11 @@ package config
 
 import (
 	"errors"
-	"strconv"
+	"fmt"
 	"strings"
 	"unicode/utf8"
+
+	"regent/internal/redisargs"
 )
 
 // directive is one line of a file in Redis's format.
@@ -15,63 +17,23 @@ type directive struct {
 	at   place
 }
 
-const blanks = " \t\v\f"
-
-// splitWords splits a line by the rules of Redis's configuration files: blanks separate words, double
-// quotes allow C escapes, and single quotes allow only \'.
+// splitWords splits a line as Redis would, and refuses what is most likely a slip.
 func splitWords(line string) ([]string, error) {
 	var words []string
-	for line = strings.TrimLeft(line, blanks); line != ""; line = strings.TrimLeft(line, blanks) {
-		end := strings.IndexAny(line, " \t\"'")
-		if end < 0 {
-			end = len(line)
-		}
-		word := line[:end]
-		if hasTypography(word) {
+	for word, err := range redisargs.Split([]byte(line)) {
+		switch {
+		case hasTypography(string(word.Unquoted)):
 			return nil, errTypography
-		}
-		if line = line[end:]; line != "" && (line[0] == '"' || line[0] == '\'') {
-			quoted, rest, err := unquote(line)
-			if err != nil {
-				return nil, err
-			}
-			word, line = word+quoted, rest
-		}
-		if !utf8.ValidString(word) {
+		case errors.Is(err, redisargs.ErrAfterQuote):
+			return nil, fmt.Errorf("%w; escape a quote inside a value with a backslash", err)
+		case err != nil:
+			return nil, fmt.Errorf("%w; close it, or put the whole value in the other kind of quotes", err)
+		case !utf8.Valid(word.Text):
 			return nil, errors.New(`the \x escapes on this line do not spell UTF-8 text; if it is a password, put it in a password file`)
 		}
-		words = append(words, word)
+		words = append(words, string(word.Text))
 	}
 	return words, nil
-}
-
-// unquote reads the quoted text that s starts with.
-func unquote(s string) (text, rest string, err error) {
-	quote := s[0]
-	var out []byte
-	for i := 1; i < len(s); i++ {
-		c := s[i]
-		switch {
-		case c == quote:
-			if rest = s[i+1:]; rest != "" && !strings.Contains(blanks, rest[:1]) {
-				return "", "", errors.New("a closing quote must be followed by a space; escape a quote inside a value with a backslash")
-			}
-			return string(out), rest, nil
-		case c != '\\' || i+1 == len(s) || quote == '\'' && s[i+1] != '\'':
-		default:
-			i++
-			c = s[i]
-			if at := strings.IndexByte("nrtba", c); at >= 0 {
-				c = "\n\r\t\b\a"[at]
-			} else if c == 'x' && i+2 < len(s) {
-				if b, err := strconv.ParseUint(s[i+1:i+3], 16, 8); err == nil {
-					c, i = byte(b), i+2
-				}
-			}
-		}
-		out = append(out, c)
-	}
-	return "", "", errors.New("a quote is opened and never closed; close it, or put the whole value in the other kind of quotes")
 }
 
 // eachDirective calls visit for each line that is neither blank nor a comment.
