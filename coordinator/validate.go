@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strconv"
 
-	"regent/coordinator/internal/rendezvous"
+	"regent/internal/address"
 )
 
 // Validate returns the first reason why a node could not start with c. It opens no port and changes nothing.
@@ -36,7 +36,7 @@ func (c Config) Validate() error {
 			return fmt.Errorf("group %q: %w", name, err)
 		}
 	}
-	if i := slices.IndexFunc(c.Join, elsewhere); i >= 0 && rendezvous.Loopback(net.JoinHostPort(cmp.Or(c.Advertise, c.Bind), "0")) {
+	if i := slices.IndexFunc(c.Join, elsewhere); i >= 0 && address.LoopbackHost(cmp.Or(c.Advertise, c.Bind)) {
 		return fmt.Errorf("this node advertises %s, where the node at %s on another machine cannot reach it; give --bind or --advertise an address on their network",
 			cmp.Or(c.Advertise, c.Bind), c.Join[i])
 	}

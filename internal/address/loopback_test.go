@@ -13,3 +13,14 @@ func TestLoopback(t *testing.T) {
 		}
 	}
 }
+
+func TestLoopbackHost(t *testing.T) {
+	for host, want := range map[string]bool{
+		"127.8.0.3": true, "::1": true, "::ffff:127.0.0.1": true, "LocalHost": true,
+		"0.0.0.0": false, "::": false, "localhost.example": false, "redis.localhost": false, "192.0.2.1": false, "": false,
+	} {
+		if got := LoopbackHost(host); got != want {
+			t.Errorf("%q gave %t", host, got)
+		}
+	}
+}

@@ -8,6 +8,7 @@ import (
 
 	"regent/coordinator/internal/peer"
 	"regent/coordinator/internal/rendezvous"
+	"regent/internal/address"
 )
 
 // Discovery is what the groups in a node's file add to the forming of a cluster. It may be zero.
@@ -67,7 +68,7 @@ type unreached struct {
 }
 
 func (u unreached) String() string {
-	if rendezvous.Loopback(u.Addr) {
+	if address.LoopbackHost(address.Host(u.Addr)) {
 		return fmt.Sprintf("the node that announces %s (%v: if it is on another machine, give every node a secret and an address to advertise)", u.Addr, u.err)
 	}
 	return fmt.Sprintf("the node that announces %s (%v)", u.Addr, u.err)
@@ -79,7 +80,7 @@ func unreachedOf(heard []rendezvous.Announcement, answers map[string]result[[]he
 	for _, a := range heard {
 		r := answers[a.Addr]
 		found := slices.ContainsFunc(r.value, func(h hello) bool { return rendezvous.Token(h.Node.ID) == a.Token })
-		if !found && (len(r.value) == 0 || rendezvous.Loopback(a.Addr)) {
+		if !found && (len(r.value) == 0 || address.LoopbackHost(address.Host(a.Addr))) {
 			list = append(list, unreached{a, cmp.Or(r.err, errors.New("another node has that address here"))})
 		}
 	}

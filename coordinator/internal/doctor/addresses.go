@@ -3,11 +3,11 @@ package doctor
 import (
 	"maps"
 	"net"
-	"net/netip"
 	"slices"
 	"strings"
 
 	"regent/coordinator/api"
+	"regent/internal/address"
 )
 
 func checkAddresses(e *exam) {
@@ -66,7 +66,7 @@ func (e *exam) checkListener(s *server, remote string) {
 		return
 	}
 	bind := strings.Fields(s.config["bind"])
-	private := len(bind) > 0 && !slices.ContainsFunc(bind, func(host string) bool { return !isLoopback(strings.TrimPrefix(host, "-")) })
+	private := len(bind) > 0 && !slices.ContainsFunc(bind, func(host string) bool { return !address.LoopbackHost(strings.TrimPrefix(host, "-")) })
 	// Before Redis 7, naming any interface lifts protected mode.
 	protected := s.config["protected-mode"] == "yes" && s.open() && (s.AtLeast(7, 0) || len(bind) == 0)
 	severity, victim := api.SeverityWarning, remote+" and any client on another host"
@@ -78,7 +78,7 @@ func (e *exam) checkListener(s *server, remote string) {
 		e.find(severity, s.Addr, e.bindFix(s), "bind is %q, which shuts out %s", s.config["bind"], victim)
 	case protected && !private:
 		e.find(severity, s.Addr, e.passwordFix(s)+" # "+tellEveryone, "protected-mode is on and there is no password, which shuts out %s", victim)
-	case remote != "" && isLoopback(hostOf(s.Addr)):
+	case remote != "" && address.LoopbackHost(address.Host(s.Addr)):
 		e.find(severity, s.Addr, e.set(s, "replica-announce-ip", variable("HOST_IP"))+" # then add the group by that address",
 			"Regent knows this server by a loopback address, which leads elsewhere for %s", victim)
 	}
@@ -113,7 +113,7 @@ func (e *exam) checkAnnounced(s *server, remote string) {
 	}
 	var problem string
 	switch {
-	case remote != "" && isLoopback(hostOf(addr)):
+	case remote != "" && address.LoopbackHost(address.Host(addr)):
 		problem = "which is no use to " + remote
 	case found.err != nil:
 		problem = "where Regent gets no answer (" + e.explain(found.err) + ")"
@@ -140,19 +140,9 @@ func (e *exam) remotePeer() string {
 		}
 	}
 	for _, addr := range addrs {
-		if host := hostOf(addr); host != "" && !isLoopback(host) {
+		if host := address.Host(addr); host != "" && !address.LoopbackHost(host) {
 			return addr
 		}
 	}
 	return ""
-}
-
-func hostOf(addr string) string {
-	host, _, _ := net.SplitHostPort(addr)
-	return host
-}
-
-func isLoopback(host string) bool {
-	ip, err := netip.ParseAddr(host)
-	return host == "localhost" || err == nil && ip.IsLoopback()
 }

@@ -8,14 +8,12 @@ import (
 	"cmp"
 	"context"
 	"maps"
-	"net"
-	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"regent/coordinator/internal/redislink"
+	"regent/internal/address"
 	"regent/raftstore"
 )
 
@@ -130,7 +128,7 @@ func (r *Rendezvous) Hear(ctx context.Context, line, addr string, access raftsto
 		return false
 	case a.Token == self.Token:
 		return true
-	case r.open && !Loopback(a.Addr):
+	case r.open && !address.LoopbackHost(address.Host(a.Addr)):
 		// A node with no secret is on loopback. To dial elsewhere would let Redis's clients choose its cluster.
 		return false
 	case a.Cluster != "" && a.Cluster == self.Cluster:
@@ -138,7 +136,7 @@ func (r *Rendezvous) Hear(ctx context.Context, line, addr string, access raftsto
 		return false
 	}
 	// A node that was wiped has a new token at its old address, which loopback alone does not identify.
-	maps.DeleteFunc(r.nodes, func(_ string, h heard) bool { return h.Addr == a.Addr && !Loopback(a.Addr) })
+	maps.DeleteFunc(r.nodes, func(_ string, h heard) bool { return h.Addr == a.Addr && !address.LoopbackHost(address.Host(a.Addr)) })
 	r.forgetOld()
 	if _, known := r.nodes[a.Token]; known || len(r.nodes) < maxNodes {
 		r.nodes[a.Token] = heard{a, time.Now()}
@@ -171,13 +169,6 @@ func (r *Rendezvous) publish(ctx context.Context, addr string, access raftstore.
 	self := r.self()
 	self.asks = asks
 	return client.Publish(ctx, channel, r.sealer.seal(self)).Err()
-}
-
-// Loopback reports whether a host:port means another thing on each machine.
-func Loopback(addr string) bool {
-	host, _, _ := net.SplitHostPort(addr)
-	ip, err := netip.ParseAddr(host)
-	return err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
 }
 
 // pause reports whether ctx is still live after d.

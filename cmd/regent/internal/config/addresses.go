@@ -6,7 +6,8 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
+
+	"regent/internal/address"
 )
 
 // fillAddresses works out where the node listens and what it advertises. local has this machine's addresses.
@@ -34,7 +35,7 @@ func (n *Node) fillAddresses(doc *document, local []net.Addr) error {
 	if i := slices.IndexFunc(n.Join, func(peer string) bool { return literal(peer).IsUnspecified() }); i >= 0 {
 		return n.entries["join"].at.errorf("%s is no node's address; give the one that each node advertises", n.Join[i])
 	}
-	if isLoopback(n.Bind) && !isLoopback(n.Advertise) {
+	if address.LoopbackHost(n.Bind) && !address.LoopbackHost(n.Advertise) {
 		doc.notef(n.entries["advertise"].at, "the node listens only on %s, so nobody reaches it at %s unless a proxy forwards its ports; give --bind", n.Bind, n.Advertise)
 	}
 	return nil
@@ -85,11 +86,6 @@ func literal(addr string) netip.Addr {
 func isWildcard(host string) bool {
 	ip, err := netip.ParseAddr(host)
 	return err == nil && ip.IsUnspecified()
-}
-
-func isLoopback(host string) bool {
-	ip, err := netip.ParseAddr(host)
-	return err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
 }
 
 // addressFacing returns the local address on a peer's network, or else the machine's only one, or "".

@@ -9,6 +9,8 @@ import (
 	"unicode"
 
 	"go.yaml.in/yaml/v3"
+
+	"regent/internal/address"
 )
 
 // Conversion is a sentinel.conf in Regent's own format.
@@ -57,7 +59,7 @@ func convert(doc *document) (Conversion, error) {
 	switch {
 	case n.Bind == "":
 		doc.notef(in.file, "Sentinel listened on every address, and this listens on 127.0.0.1; to serve other machines, set bind and secret-file")
-	case !isLoopback(n.Bind):
+	case !address.LoopbackHost(n.Bind):
 		doc.notef(in.file, "to serve other machines Regent needs a cluster secret; %s", secretAdvice)
 	}
 

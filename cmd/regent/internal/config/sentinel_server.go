@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"regent/coordinator"
+	"regent/internal/address"
 )
 
 // inheritance is what a sentinel.conf implies for the settings that it has no words for.
@@ -135,7 +136,7 @@ func (r *sentinelReader) bind() error {
 		}
 	}
 	hosts := distinct(append(required, optional...))
-	outward := slices.IndexFunc(hosts, func(host string) bool { return !isLoopback(host) && !isWildcard(host) })
+	outward := slices.IndexFunc(hosts, func(host string) bool { return !address.LoopbackHost(host) && !isWildcard(host) })
 	first := max(0, outward)
 	if every := slices.IndexFunc(hosts, isWildcard); every >= 0 {
 		if outward >= 0 && r.node["advertise"].value == "" {
@@ -261,9 +262,9 @@ const secretAdvice = "make one with `openssl rand -hex 32 > secret`, copy it to 
 
 // reachesOut reports whether the node works with other machines.
 func (n *Node) reachesOut() bool {
-	return n.Advertise != "" && !isLoopback(n.Advertise) || slices.ContainsFunc(n.Join, func(peer string) bool {
+	return n.Advertise != "" && !address.LoopbackHost(n.Advertise) || slices.ContainsFunc(n.Join, func(peer string) bool {
 		host, _, err := net.SplitHostPort(peer)
-		return err != nil || !isLoopback(host)
+		return err != nil || !address.LoopbackHost(host)
 	})
 }
 
@@ -293,7 +294,7 @@ func (n *Node) inherit(doc *document) error {
 	switch {
 	case n.Secret != unset:
 		n.Bind = cmp.Or(n.Bind, "0.0.0.0")
-	case n.Bind == "" && n.reachesOut(), n.Bind != "" && isIP(n.Bind) && !isLoopback(n.Bind):
+	case n.Bind == "" && n.reachesOut(), n.Bind != "" && isIP(n.Bind) && !address.LoopbackHost(n.Bind):
 		// requirepass will not do: every application knows it, and the secret admits a node to the Raft log.
 		return in.file.errorf("to serve other machines Regent needs a cluster secret, which a sentinel.conf does not have; %s", secretAdvice)
 	case n.Bind == "":
