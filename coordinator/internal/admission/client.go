@@ -129,7 +129,7 @@ func (c *Client) Context(parent context.Context) context.Context {
 	return ctx
 }
 
-func (c *Client) standing() (State, time.Time, int64) {
+func (c *Client) usage() (State, time.Time, int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.state, c.since, c.charge

@@ -58,7 +58,7 @@ func (p *Pool) shed(s shortage) {
 		if s.port != nil && c.port != s.port {
 			continue
 		}
-		state, since, charge := c.standing()
+		state, since, charge := c.usage()
 		k, share := class{c.port, state}, int64(1)
 		if s.what == shortOfMemory {
 			share = charge
@@ -112,7 +112,7 @@ func largest(held map[class]int64) (found class) {
 // shedStalled closes a port's connections that have long been Busy. It needs mu.
 func (p *Pool) shedStalled(port *Listener) {
 	for c := range p.clients {
-		if state, since, _ := c.standing(); c.port == port && state == Busy && time.Since(since) > stalledAfter {
+		if state, since, _ := c.usage(); c.port == port && state == Busy && time.Since(since) > stalledAfter {
 			p.remove(c)
 		}
 	}

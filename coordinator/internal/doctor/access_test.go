@@ -136,7 +136,7 @@ func TestProtectedMode(t *testing.T) {
 		t.Fatal(err)
 	}
 	f := finding(t, report, "unreachable-address", critical, addr, "protected mode")
-	(&patient{t: t, env: []string{"REDIS_PASSWORD=" + password}}).apply(f)
+	(&fixture{t: t, env: []string{"REDIS_PASSWORD=" + password}}).apply(f)
 	report, err = AuditServer(t.Context(), addr, raftstore.Access{Password: password})
 	if err != nil || slices.ContainsFunc(report.Findings, func(f api.Finding) bool { return f.Severity != note }) {
 		t.Errorf("after the fix: %+v, %v", report, err)

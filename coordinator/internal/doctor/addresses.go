@@ -10,7 +10,7 @@ import (
 	"regent/internal/address"
 )
 
-func checkAddresses(e *exam) {
+func checkAddresses(e *checkRun) {
 	remote := e.remotePeer()
 	for _, s := range e.servers {
 		switch {
@@ -39,7 +39,7 @@ const tellEveryone = "then give the same password to the other members, to Regen
 
 // reportSilent reports an address at which nothing answers. A master that lists it as online proves
 // that the server behind it runs.
-func (e *exam) reportSilent(addr string, err error) {
+func (e *checkRun) reportSilent(addr string, err error) {
 	for _, master := range e.live() {
 		if slices.Contains(master.listed(), addr) {
 			// Before Redis 7, CONFIG SET takes one setting.
@@ -61,7 +61,7 @@ func (e *exam) reportSilent(addr string, err error) {
 
 // checkListener looks for what would shut out remote, the address of a peer that is not on loopback.
 // Where there is none, everything may be meant to stay on one host.
-func (e *exam) checkListener(s *server, remote string) {
+func (e *checkRun) checkListener(s *server, remote string) {
 	if !e.meets(s, needsConfig) {
 		return
 	}
@@ -85,7 +85,7 @@ func (e *exam) checkListener(s *server, remote string) {
 }
 
 // bindFix adds one interface to those on which the server listens, after giving it a password.
-func (e *exam) bindFix(s *server) string {
+func (e *checkRun) bindFix(s *server) string {
 	var steps []string
 	advice := "HOST_IP is the host's address on the private network"
 	if s.open() {
@@ -102,7 +102,7 @@ func (e *exam) bindFix(s *server) string {
 	return strings.TrimSpace(both(steps...) + " # " + advice)
 }
 
-func (e *exam) checkAnnounced(s *server, remote string) {
+func (e *checkRun) checkAnnounced(s *server, remote string) {
 	addr := s.announced()
 	if addr == "" || addr == s.Addr || !e.watched {
 		return
@@ -128,7 +128,7 @@ func (e *exam) checkAnnounced(s *server, remote string) {
 }
 
 // remotePeer returns the address of some member or coordinator that is not on loopback, or "".
-func (e *exam) remotePeer() string {
+func (e *checkRun) remotePeer() string {
 	var addrs []string
 	for _, node := range e.cluster.Nodes {
 		addrs = append(addrs, node.PeerAddr)

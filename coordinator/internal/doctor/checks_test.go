@@ -118,12 +118,12 @@ func TestFaultsInTheFacts(t *testing.T) {
 				f.servers = append(f.servers, &s)
 			}
 			c.plant(&f, f.servers[0], f.servers[1])
-			if found := finding(t, examine(&f), c.check, c.severity, c.instance, c.text); !strings.Contains(found.Fix, c.fix) {
+			if found := finding(t, runChecks(&f), c.check, c.severity, c.instance, c.text); !strings.Contains(found.Fix, c.fix) {
 				t.Errorf("the fix is %q, want %q in it", found.Fix, c.fix)
 			}
 		})
 	}
-	if report := examine(base); !slices.Equal(report.Findings, []api.Finding{}) {
+	if report := runChecks(base); !slices.Equal(report.Findings, []api.Finding{}) {
 		t.Errorf("with nothing planted: %+v", report)
 	}
 }

@@ -29,7 +29,7 @@ func Audit(ctx context.Context, group *api.Group, access raftstore.Access, clust
 	var report api.DoctorReport
 	if err == nil {
 		defer auditing.Release(members)
-		err = redislink.Survive(group.Master, func() error { f.gather(ctx); report = examine(f); return nil })
+		err = redislink.Survive(group.Master, func() error { f.gather(ctx); report = runChecks(f); return nil })
 	}
 	if err != nil {
 		return api.DoctorReport{Findings: []api.Finding{}, Unchecked: []api.Unchecked{{Check: "all", Group: group.Name, Reason: err.Error()}}}
@@ -47,7 +47,7 @@ func AuditServer(ctx context.Context, addr string, access raftstore.Access) (api
 	case s.Info["redis_mode"] == "sentinel" || s.Info["server_mode"] == "sentinel":
 		return api.DoctorReport{}, api.Errorf(api.CodeInvalid, "%s is a Sentinel or a Regent node; give the address of a Redis server that holds data", addr)
 	}
-	return examine(f), nil
+	return runChecks(f), nil
 }
 
 // needs says what a check of one server cannot do without, beyond that server's INFO.
@@ -65,8 +65,8 @@ const (
 var checks = []struct {
 	name   string
 	needs  needs
-	server func(*exam, *server)
-	group  func(*exam)
+	server func(*checkRun, *server)
+	group  func(*checkRun)
 }{
 	{name: "unreachable-address", group: checkAddresses},
 	{name: "auth-mismatch", group: checkLogins},
@@ -92,15 +92,15 @@ var checks = []struct {
 	{name: "resync-loop", group: checkResyncLoops},
 }
 
-// exam is the checks' view of the facts, and where they leave their results.
-type exam struct {
+// checkRun is the checks' view of the facts, and where they leave their results.
+type checkRun struct {
 	*facts
 	check  string
 	report api.DoctorReport
 }
 
-func examine(f *facts) api.DoctorReport {
-	e := &exam{facts: f, check: "all", report: api.DoctorReport{Findings: []api.Finding{}, Unchecked: []api.Unchecked{}}}
+func runChecks(f *facts) api.DoctorReport {
+	e := &checkRun{facts: f, check: "all", report: api.DoctorReport{Findings: []api.Finding{}, Unchecked: []api.Unchecked{}}}
 	for _, s := range f.servers {
 		if s.Quarantined {
 			e.skip(s.Addr, "it is quarantined, so it is not taken for a member: %s", f.clean(s.Detail))
@@ -128,7 +128,7 @@ func examine(f *facts) api.DoctorReport {
 }
 
 // meets reports whether the current check can be run on s, and records why not.
-func (e *exam) meets(s *server, n needs) bool {
+func (e *checkRun) meets(s *server, n needs) bool {
 	switch {
 	case n&needsPeers != 0 && !e.replicates(s):
 	case n&needsMaster != 0 && !e.watched:
@@ -143,14 +143,14 @@ func (e *exam) meets(s *server, n needs) bool {
 	return false
 }
 
-func (e *exam) find(severity, addr, fix, format string, args ...any) {
+func (e *checkRun) find(severity, addr, fix, format string, args ...any) {
 	e.report.Findings = append(e.report.Findings, api.Finding{
 		Check: e.check, Severity: severity, Group: e.group.Name, Instance: addr,
 		Message: fmt.Sprintf(format, args...), Fix: fix,
 	})
 }
 
-func (e *exam) skip(addr, format string, args ...any) {
+func (e *checkRun) skip(addr, format string, args ...any) {
 	if len(e.report.Unchecked) >= maxUnchecked {
 		return
 	}

@@ -216,7 +216,7 @@ func TestUnwatchedServers(t *testing.T) {
 	r := lab.StartRedis(t, sound, lab.Config("cluster-enabled yes", "cluster-node-timeout 5000", fmt.Sprint("cluster-port ", lab.Port(t))))
 	report, _ := audit(r.Addr)
 	finding(t, report, "cluster-mode", note, r.Addr, "fails over by itself")
-	(&patient{t: t}).apply(finding(t, report, "cluster-mode", warning, r.Addr, "5000 ms"))
+	(&fixture{t: t}).apply(finding(t, report, "cluster-mode", warning, r.Addr, "5000 ms"))
 	if report, err := audit(r.Addr); err != nil || slices.ContainsFunc(report.Findings, func(f api.Finding) bool { return f.Severity != note }) {
 		t.Errorf("after the fix: %+v, %v", report, err)
 	}

@@ -9,7 +9,7 @@ import (
 	"regent/coordinator/api"
 )
 
-func checkFailover(e *exam) {
+func checkFailover(e *checkRun) {
 	if !e.watched {
 		if live := e.live(); len(live) > 0 && live[0].Info["cluster_enabled"] != "1" {
 			e.skip(e.group.Master, "Regent does not watch this server")
@@ -34,12 +34,12 @@ func checkFailover(e *exam) {
 }
 
 // addReplica is the fix for a group that is short of replicas.
-func (e *exam) addReplica() string {
+func (e *checkRun) addReplica() string {
 	host, port, _ := net.SplitHostPort(e.group.Master)
 	return `redis-cli -h "${NEW_HOST:?}" -p "${NEW_PORT:?}" REPLICAOF ` + quote(host) + " " + quote(port) + " # a new, empty server"
 }
 
-func (e *exam) checkCandidates() {
+func (e *checkRun) checkCandidates() {
 	var reasons []string
 	var fix string
 	for _, s := range e.servers {
@@ -69,7 +69,7 @@ func (e *exam) checkCandidates() {
 	e.find(api.SeverityCritical, "", cmp.Or(fix, e.addReplica()), "no replica could be promoted if the master failed: %s", evidence)
 }
 
-func (e *exam) checkMinAcks() {
+func (e *checkRun) checkMinAcks() {
 	acks := e.group.Settings.MinAcks
 	var direct, proven, answering int
 	for _, s := range e.servers {
@@ -100,7 +100,7 @@ func (e *exam) checkMinAcks() {
 	}
 }
 
-func (e *exam) checkCoordinators() {
+func (e *checkRun) checkCoordinators() {
 	var voters, alive int
 	var dead []string
 	const look = "# see: regent cluster members"

@@ -18,8 +18,8 @@ const password = "hunter2"
 // sound is a configuration on which the doctor has nothing to say.
 var sound = lab.Config("save 3600 1", "repl-diskless-sync yes", "repl-diskless-sync-delay 2", "replica-serve-stale-data no")
 
-// patient is a real master and replica, with the picture that a node would have of them.
-type patient struct {
+// fixture is a real master and replica, with the status that a node would have of them.
+type fixture struct {
 	t               *testing.T
 	master, replica *lab.Redis
 	group           *api.Group
@@ -29,10 +29,10 @@ type patient struct {
 	env []string
 }
 
-func admit(t *testing.T, options ...lab.RedisOption) *patient {
+func admit(t *testing.T, options ...lab.RedisOption) *fixture {
 	t.Helper()
 	g := lab.StartGroup(t, 1, append([]lab.RedisOption{sound}, options...)...)
-	p := &patient{t: t, master: g.Master, replica: g.Replicas[0], env: []string{"REDIS_PASSWORD=" + password}}
+	p := &fixture{t: t, master: g.Master, replica: g.Replicas[0], env: []string{"REDIS_PASSWORD=" + password}}
 	p.group = &api.Group{Name: "g", Master: p.master.Addr, Quorum: 2, Instances: []api.Instance{
 		{Addr: p.master.Addr, State: "ok", Proven: true},
 		{Addr: p.replica.Addr, State: "ok", Proven: true, Promotable: true, Upstream: p.master.Addr},
@@ -44,7 +44,7 @@ func admit(t *testing.T, options ...lab.RedisOption) *patient {
 	return p
 }
 
-func admitWithPassword(t *testing.T, options ...lab.RedisOption) *patient {
+func admitWithPassword(t *testing.T, options ...lab.RedisOption) *fixture {
 	t.Helper()
 	p := admit(t, append(options, lab.Password(password))...)
 	p.access.Password = password
@@ -52,7 +52,7 @@ func admitWithPassword(t *testing.T, options ...lab.RedisOption) *patient {
 	return p
 }
 
-func (p *patient) audit() api.DoctorReport {
+func (p *fixture) audit() api.DoctorReport {
 	p.t.Helper()
 	report := Audit(p.t.Context(), p.group, p.access, p.cluster)
 	text, _ := json.Marshal(report)
@@ -64,7 +64,7 @@ func (p *patient) audit() api.DoctorReport {
 	return report
 }
 
-func (p *patient) gather() *facts {
+func (p *fixture) gather() *facts {
 	f := &facts{group: p.group, access: p.access, cluster: p.cluster, watched: true}
 	f.gather(p.t.Context())
 	return f
@@ -87,7 +87,7 @@ func finding(t *testing.T, report api.DoctorReport, check, severity, instance, t
 }
 
 // apply runs a fix as printed.
-func (p *patient) apply(f api.Finding) {
+func (p *fixture) apply(f api.Finding) {
 	p.t.Helper()
 	cmd := exec.Command("sh", "-c", f.Fix)
 	cmd.Env = append(os.Environ(), p.env...)
@@ -98,13 +98,13 @@ func (p *patient) apply(f api.Finding) {
 }
 
 // cure finds a fault, applies its fix, and expects that the doctor then has nothing to say.
-func (p *patient) cure(check, severity, instance, text string) {
+func (p *fixture) cure(check, severity, instance, text string) {
 	p.t.Helper()
 	p.apply(finding(p.t, p.audit(), check, severity, instance, text))
 	p.isSound()
 }
 
-func (p *patient) isSound() {
+func (p *fixture) isSound() {
 	p.t.Helper()
 	if report := p.audit(); len(report.Findings)+len(report.Unchecked) > 0 {
 		p.t.Fatalf("want an empty report, got %+v", report)

@@ -18,8 +18,8 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// behind puts a stand-in in the place of the patient's member with that index.
-func (p *patient) behind(index int, answer func(lab.Request) string) string {
+// behind puts a stand-in in the place of the fixture's member with that index.
+func (p *fixture) behind(index int, answer func(lab.Request) string) string {
 	instance := &p.group.Instances[index]
 	instance.Addr = lab.StartStandIn(p.t, instance.Addr, answer)
 	p.group.Master = p.group.Instances[0].Addr
@@ -106,7 +106,7 @@ func TestHostileServersCannotSwellAnAudit(t *testing.T) {
 	if len(f.aliases) != maxAliases || len(f.servers[0].Info) > 2000 {
 		t.Errorf("%d addresses were dialled, and %d fields kept", len(f.aliases), len(f.servers[0].Info))
 	}
-	report := examine(f)
+	report := runChecks(f)
 	finding(t, report, "unreachable-address", warning, absurd, "not RESP2")
 	short := Shorten(report, 2000)
 	if last := short.Unchecked[len(short.Unchecked)-1]; Size(short) > 2500 || short.Findings[0] != report.Findings[0] || !strings.Contains(last.Reason, "left out") {
@@ -117,7 +117,7 @@ func TestHostileServersCannotSwellAnAudit(t *testing.T) {
 func TestPanicInACheckEndsOnlyTheAudit(t *testing.T) {
 	usual := checks[0].group
 	defer func() { checks[0].group = usual }()
-	checks[0].group = func(*exam) { panic("a test") }
+	checks[0].group = func(*checkRun) { panic("a test") }
 	if report := Audit(t.Context(), &api.Group{Name: "g"}, admit(t).access, api.Cluster{}); len(report.Unchecked) != 1 || !strings.Contains(report.Unchecked[0].Reason, "a bug") {
 		t.Errorf("got %+v", report)
 	}

@@ -28,7 +28,7 @@ type load struct {
 }
 
 // load measures the master, or failing that s, through which the same stream passes.
-func (e *exam) load(s *server) load {
+func (e *checkRun) load(s *server) load {
 	const syncSpeed = 100 * mib // a second
 	if master := e.master(); master != nil {
 		s = master
@@ -43,7 +43,7 @@ func (e *exam) load(s *server) load {
 	return l
 }
 
-func checkOutputBuffer(e *exam, s *server) {
+func checkOutputBuffer(e *checkRun, s *server) {
 	var hard, soft, softSeconds int64
 	_, limits, _ := strings.Cut(strings.Replace(s.config["client-output-buffer-limit"], "replica ", "slave ", 1), "slave ")
 	if _, err := fmt.Sscan(limits, &hard, &soft, &softSeconds); err != nil {
@@ -69,7 +69,7 @@ func checkOutputBuffer(e *exam, s *server) {
 	}
 }
 
-func checkBacklog(e *exam, s *server) {
+func checkBacklog(e *checkRun, s *server) {
 	backlog, l := s.Int("repl_backlog_size"), e.load(s)
 	outage := max(5*time.Second, time.Duration(e.group.Settings.DownAfter))
 	usual := int64(defaultBacklog)
@@ -88,7 +88,7 @@ func checkBacklog(e *exam, s *server) {
 	}
 }
 
-func checkReplTimeout(e *exam, s *server) {
+func checkReplTimeout(e *checkRun, s *server) {
 	timeout, l := s.config.Int("repl-timeout"), e.load(s)
 	var period int64
 	for _, member := range e.live() {
@@ -109,7 +109,7 @@ func checkReplTimeout(e *exam, s *server) {
 	}
 }
 
-func checkMemory(e *exam, s *server) {
+func checkMemory(e *checkRun, s *server) {
 	master := e.master()
 	if s == master {
 		return

@@ -33,8 +33,8 @@ const maxLogins = 16
 // dualChannel reports whether the server is a Valkey that takes a snapshot on a second connection, and asks for it with SYNC.
 func (s *server) dualChannel() bool { return s.config["dual-channel-replication-enabled"] == "yes" }
 
-// verdictOn returns how the server treats a member's login.
-func (s *server) verdictOn(member *server) loginResult {
+// loginResultOf returns how the server treats a member's login.
+func (s *server) loginResultOf(member *server) loginResult {
 	result, tried := s.logins[member.login]
 	if !tried {
 		return loginResult{err: cmp.Or(s.loginsErr, errors.New("the members have too many different logins"))}
@@ -99,7 +99,7 @@ func (s *server) open() bool {
 	return tried && !result.rejected && result.err == nil
 }
 
-func checkLogins(e *exam) {
+func checkLogins(e *checkRun) {
 	for _, s := range e.servers {
 		if isBadLogin(s.err) {
 			e.find(api.SeverityCritical, s.Addr,
@@ -123,7 +123,7 @@ func checkLogins(e *exam) {
 			if master == s && e.watched {
 				continue
 			}
-			switch result := master.verdictOn(s); {
+			switch result := master.loginResultOf(s); {
 			case result.rejected:
 				rejecting = append(rejecting, master)
 			case result.err != nil:
@@ -144,7 +144,7 @@ func checkLogins(e *exam) {
 	}
 }
 
-func (e *exam) reportRejected(s *server, rejecting []*server) {
+func (e *checkRun) reportRejected(s *server, rejecting []*server) {
 	var addrs []string
 	open := true
 	for _, master := range rejecting {
@@ -188,7 +188,7 @@ func (e *exam) reportRejected(s *server, rejecting []*server) {
 }
 
 // replicationUser returns the user as which some member replicates, if any does.
-func (e *exam) replicationUser() string {
+func (e *checkRun) replicationUser() string {
 	for _, s := range e.live() {
 		if user := s.login.user; user != "" {
 			return e.userName(user)
@@ -198,7 +198,7 @@ func (e *exam) replicationUser() string {
 }
 
 // passwordFix gives a password to a server that has none. The rewrite is the first command that needs it.
-func (e *exam) passwordFix(s *server) string {
+func (e *checkRun) passwordFix(s *server) string {
 	password := variable("REDIS_PASSWORD")
 	const anonymous = "env -u REDISCLI_AUTH "
 	fix := both(

@@ -125,7 +125,7 @@ func arguments(words []string) []any {
 	return args
 }
 
-func checkPermissions(e *exam) {
+func checkPermissions(e *checkRun) {
 	user := cmp.Or(e.access.User, "default")
 	for _, s := range e.servers {
 		switch {
@@ -142,7 +142,7 @@ func checkPermissions(e *exam) {
 	}
 }
 
-func (e *exam) reportRefusals(s *server, user string) {
+func (e *checkRun) reportRefusals(s *server, user string) {
 	if s.refused == nil {
 		e.skipPermissions(s, user)
 	}
@@ -184,7 +184,7 @@ func (e *exam) reportRefusals(s *server, user string) {
 	}
 }
 
-func (e *exam) skipPermissions(s *server, user string) {
+func (e *checkRun) skipPermissions(s *server, user string) {
 	e.skip(s.Addr, "only commands that have already failed are known (%s); allow user %s +acl|dryrun or +multi", e.explain(s.refusedErr), user)
 }
 
@@ -209,7 +209,7 @@ func rules(list []command) []string {
 	return rules
 }
 
-func (e *exam) renameFix() string {
+func (e *checkRun) renameFix() string {
 	const otherwise = "if a command is disabled, take its rename-command line out of that file and restart Redis"
 	if !e.watched {
 		return "# give --rename-commands-from with the server's config file; " + otherwise

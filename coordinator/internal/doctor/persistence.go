@@ -13,9 +13,9 @@ const leastSyncDelay = 2
 
 func (s *server) persists() bool { return s.config["save"] != "" || s.config["appendonly"] == "yes" }
 
-// hastySync names the settings with which s would start a full resync sooner than leastSyncDelay, and
+// shortSyncDelay names the settings with which s would start a full resync sooner than leastSyncDelay, and
 // returns the names and values that mend them. It returns nothing if there are none.
-func (f *facts) hastySync(s *server) (evidence string, pairs []string) {
+func (f *facts) shortSyncDelay(s *server) (evidence string, pairs []string) {
 	var faults []string
 	fault := func(holds bool, name, better string) {
 		if holds {
@@ -39,13 +39,13 @@ func (f *facts) mostReplicas() int64 {
 	return most
 }
 
-func checkPersistence(e *exam, s *server) {
+func checkPersistence(e *checkRun, s *server) {
 	if s.persists() {
 		return
 	}
 	const evidence = `save is "" and appendonly is no`
 	fix := e.set(s, "appendonly", "yes")
-	haste, slower := e.hastySync(s)
+	haste, slower := e.shortSyncDelay(s)
 	switch {
 	case s.isReplica():
 		if s.Info["slave_priority"] != "0" {
@@ -64,10 +64,10 @@ func checkPersistence(e *exam, s *server) {
 	}
 }
 
-func checkSyncDelay(e *exam, s *server) {
+func checkSyncDelay(e *checkRun, s *server) {
 	const effect = "a replica could copy it before Regent can step in, and lose the writes that only the replica had; " +
 		"Regent needs a repl-diskless-sync-delay of at least %d that nothing cuts short"
-	switch haste, slower := e.hastySync(s); {
+	switch haste, slower := e.shortSyncDelay(s); {
 	case haste == "":
 	case s.isReplica():
 		if s.Info["slave_priority"] != "0" {
@@ -79,7 +79,7 @@ func checkSyncDelay(e *exam, s *server) {
 	}
 }
 
-func checkSaves(e *exam, s *server) {
+func checkSaves(e *checkRun, s *server) {
 	dir := "its data directory"
 	if s.config["dir"] != "" {
 		dir = strconv.Quote(s.config["dir"])
@@ -132,7 +132,7 @@ func overdue(s *server) bool {
 	return false
 }
 
-func checkConfigFile(e *exam, s *server) {
+func checkConfigFile(e *checkRun, s *server) {
 	const effect = "a restart undoes a role change, and may bring a deposed master back as a master"
 	if s.Info["cluster_enabled"] == "1" {
 		return

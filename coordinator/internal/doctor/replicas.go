@@ -8,28 +8,28 @@ import (
 	"regent/coordinator/internal/redisinfo"
 )
 
-func checkReadOnly(e *exam, s *server) {
+func checkReadOnly(e *checkRun, s *server) {
 	if s.setting("replica-read-only") == "no" {
 		e.find(api.SeverityWarning, s.Addr, e.set(s, "replica-read-only", "yes"),
 			"replica-read-only is no: as a replica it accepts writes that reach no other member and vanish at the next resync")
 	}
 }
 
-func checkStaleData(e *exam, s *server) {
+func checkStaleData(e *checkRun, s *server) {
 	if s.isReplica() && s.setting("replica-serve-stale-data") == "yes" {
 		e.find(api.SeverityNote, s.Addr, e.set(s, "replica-serve-stale-data", "no"),
 			"replica-serve-stale-data is yes: while its link is down, clients that are still connected read old data and get no error")
 	}
 }
 
-func checkNoDelay(e *exam, s *server) {
+func checkNoDelay(e *checkRun, s *server) {
 	if s.config["repl-disable-tcp-nodelay"] == "yes" {
 		e.find(api.SeverityNote, s.Addr, e.set(s, "repl-disable-tcp-nodelay", "no"),
 			"repl-disable-tcp-nodelay is yes: as a master it holds writes back from its replicas for up to 40 ms, which adds to lag and to what a crash loses")
 	}
 }
 
-func checkClock(e *exam, s *server) {
+func checkClock(e *checkRun, s *server) {
 	const tolerated = time.Second
 	if s == e.master() {
 		return
@@ -51,7 +51,7 @@ func checkClock(e *exam, s *server) {
 	}
 }
 
-func checkAge(e *exam, s *server) {
+func checkAge(e *checkRun, s *server) {
 	const upgrade = "# upgrade to Redis 7.0 or later, replicas first"
 	const drift = "relative expiry times drift by the replication lag"
 	const meanwhile = "; until then set expiry with EXPIREAT or PEXPIREAT"
@@ -73,7 +73,7 @@ func (s *server) release() (name string, version []int) {
 	return "Redis " + s.Info["redis_version"], s.Sample.Version("redis_version")
 }
 
-func checkVersionSkew(e *exam, s *server) {
+func checkVersionSkew(e *checkRun, s *server) {
 	own, version := s.release()
 	masters, masterVersion := e.master().release()
 	mixed := (s.Info["valkey_version"] == "") != (e.master().Info["valkey_version"] == "")
@@ -90,7 +90,7 @@ func checkVersionSkew(e *exam, s *server) {
 	}
 }
 
-func checkClusterMode(e *exam, s *server) {
+func checkClusterMode(e *checkRun, s *server) {
 	const leastTimeout = 10_000 // ms
 	if s.Info["cluster_enabled"] != "1" {
 		return
@@ -106,7 +106,7 @@ func checkClusterMode(e *exam, s *server) {
 	}
 }
 
-func checkResyncLoops(e *exam) {
+func checkResyncLoops(e *checkRun) {
 	for _, d := range e.group.Diagnoses {
 		if d.Name != "resync-loop" {
 			continue
@@ -127,7 +127,7 @@ func checkResyncLoops(e *exam) {
 }
 
 // loopCause returns the finding that best explains a loop of resyncs.
-func (e *exam) loopCause(replica, upstream string) (api.Finding, bool) {
+func (e *checkRun) loopCause(replica, upstream string) (api.Finding, bool) {
 	for _, suspect := range [][2]string{
 		{"output-buffer-small", upstream}, {"repl-timeout-short", replica}, {"repl-timeout-short", upstream},
 		{"version-skew", replica}, {"persistence-failing", upstream}, {"persistence-failing", replica}, {"backlog-small", upstream},

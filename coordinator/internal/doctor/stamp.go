@@ -19,7 +19,7 @@ var stampCommands = []command{
 const withoutStamp = "a server that returns from an append-only file, or a Redis 6.2 master from a snapshot, cannot be compared with the others, " +
 	"so restarts end in quarantine more often and Regent waits more"
 
-func checkStamp(e *exam) {
+func checkStamp(e *checkRun) {
 	if on := e.group.Settings.Stamp; on != nil && !*on {
 		e.find(api.SeverityNote, "", e.regent("group set", "--stamp=true")+" # it needs Redis 7.0 or later, +function|load and +fcall_ro",
 			"stamp is false: %s", withoutStamp)
@@ -32,7 +32,7 @@ func checkStamp(e *exam) {
 	}
 }
 
-func (e *exam) reportStamp(s *server) {
+func (e *checkRun) reportStamp(s *server) {
 	// A server that is not watched may yet be given to a group that does without the stamp.
 	severity, otherwise := api.SeverityNote, ""
 	if e.watched {

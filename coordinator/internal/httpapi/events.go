@@ -68,7 +68,7 @@ func (s *server) streamEvents(c *call, group string, place uint64, follow bool) 
 		if err != nil || !follow || ctx.Err() != nil {
 			return
 		}
-		pass = s.crowds.wait(ctx, more, nil, time.After(time.Until(keepAlive)))
+		pass = s.queues.wait(ctx, more, nil, time.After(time.Until(keepAlive)))
 	}
 }
 

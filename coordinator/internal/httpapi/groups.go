@@ -23,7 +23,7 @@ func (s *server) listGroups(c *call) error {
 	for _, e := range s.Board.Groups() {
 		groups = append(groups, e.Group)
 	}
-	if !c.holdPictures(len(groups)) {
+	if !c.chargeForEntries(len(groups)) {
 		return nil
 	}
 	return sendList(c, groupList{[]*api.Group{}}, groups)
@@ -124,7 +124,7 @@ func (s *server) history(c *call) error {
 	} else {
 		return s.missing(name)
 	}
-	if !c.holdPictures(len(entries)) {
+	if !c.chargeForEntries(len(entries)) {
 		return nil
 	}
 	var all []*api.Failover

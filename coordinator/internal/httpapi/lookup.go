@@ -79,15 +79,15 @@ func (s *server) master(c *call) error {
 	e, switched, err := s.lookUp(c, true)
 	if blocking {
 		deadline := time.Now().Add(wait)
-		var doubt func() bool
+		var cannotVouch func() bool
 		if name := c.group(); !c.flag("stale", false) {
-			doubt = func() bool { return !s.Board.Vouches(s.Board.Group(name)) }
+			cannotVouch = func() bool { return !s.Board.Vouches(s.Board.Group(name)) }
 		}
 		c.client.Enter(admission.Listening)
 		pass := func() {}
 		for err == nil && e.Epoch <= after && time.Until(deadline) > 0 {
 			pass()
-			pass = s.crowds.wait(c.r.Context(), switched, doubt, time.After(time.Until(deadline)))
+			pass = s.queues.wait(c.r.Context(), switched, cannotVouch, time.After(time.Until(deadline)))
 			if err = c.r.Context().Err(); err == nil {
 				e, switched, err = s.lookUp(c, true)
 			}

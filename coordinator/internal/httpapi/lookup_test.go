@@ -106,7 +106,7 @@ func TestBlockingLookUp(t *testing.T) {
 				began := time.Now()
 				defer time.AfterFunc(changeAt, func() { c.change(r) }).Stop()
 				r.expect(getCache+"/master?"+c.query, c.status, c.text)
-				if late := time.Since(began) - c.after; late < 0 || late > doubtEvery {
+				if late := time.Since(began) - c.after; late < 0 || late > pollEvery {
 					t.Errorf("answered after %s, want %s", time.Since(began), c.after)
 				}
 				time.Sleep(time.Second)
@@ -147,8 +147,8 @@ func TestAllWaitersHearOfASwitchThoughOneNeverReads(t *testing.T) {
 		}
 		unread.Close()
 		all.Wait()
-		if len(s.crowds.waiting) != 0 {
-			t.Errorf("%d crowds are left", len(s.crowds.waiting))
+		if len(s.queues.waiting) != 0 {
+			t.Errorf("%d queues are left", len(s.queues.waiting))
 		}
 	})
 }

@@ -53,7 +53,7 @@ type Options struct {
 type server struct {
 	Options
 	origins http.CrossOriginProtection
-	crowds  crowds
+	queues  waitQueues
 }
 
 // Serve answers on l until ctx ends, and then closes l and every connection and returns nil.

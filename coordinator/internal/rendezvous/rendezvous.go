@@ -21,8 +21,8 @@ const (
 	channel = "__sentinel__:hello"
 	// exchangeLimit bounds each exchange with Redis.
 	exchangeLimit = 2 * time.Second
-	// life is how long an announcement counts, which outlasts three questions at the slow pace.
-	life = 7 * time.Second
+	// announcementLifetime is how long an announcement counts, which outlasts three questions at the slow pace.
+	announcementLifetime = 7 * time.Second
 	// maxNodes bounds the nodes that are remembered, and maxAnswers the masters being answered on.
 	maxNodes   = 64
 	maxAnswers = 2 * MaxGroups
@@ -93,23 +93,23 @@ func (r *Rendezvous) Findings() Findings {
 	// One master that has been heard out is enough, so that another that hangs holds nothing up.
 	var untried bool
 	for _, s := range r.searches {
-		f.HeardOut = f.HeardOut || s.stage == heardOut
+		f.HeardOut = f.HeardOut || s.state == heardOut
 		if s.delay == 0 {
-			f.Listening, untried = f.Listening || s.stage == listening, untried || s.stage == starting
+			f.Listening, untried = f.Listening || s.state == listening, untried || s.state == starting
 		}
 		if s.problem != "" && len(f.Problems) < 3 {
 			f.Problems = append(f.Problems, s.problem)
 		}
 	}
 	f.Listening = f.Listening || untried && !f.HeardOut
-	if time.Since(r.foreign) < life {
+	if time.Since(r.foreign) < announcementLifetime {
 		f.Problems = append(f.Problems, "a node with a different cluster secret announces itself through Redis: give every node the same --secret-file or REGENT_SECRET")
 	}
 	return f
 }
 
 func (r *Rendezvous) forgetOld() {
-	maps.DeleteFunc(r.nodes, func(_ string, h heard) bool { return time.Since(h.at) > life })
+	maps.DeleteFunc(r.nodes, func(_ string, h heard) bool { return time.Since(h.at) > announcementLifetime })
 }
 
 // Hear takes a line that came from the master at addr, and answers there if it is a question. It never

@@ -43,10 +43,10 @@ type Group struct {
 	Access raftstore.Access
 }
 
-type stage int
+type searchState int
 
 const (
-	starting stage = iota
+	starting searchState = iota
 	// failed is a search that has not been able to use a master so far. It goes on trying.
 	failed
 	listening
@@ -58,8 +58,8 @@ type Search struct {
 	r     *Rendezvous
 	group Group
 	delay time.Duration
-	// stage and problem are guarded by the Rendezvous's lock.
-	stage   stage
+	// state and problem are guarded by the Rendezvous's lock.
+	state   searchState
 	problem string
 
 	link redislink.Link
@@ -97,18 +97,18 @@ func (r *Rendezvous) Search(g Group, delay time.Duration) *Search {
 // has heard the master out, and goes on answering.
 func (s *Search) Run(ctx context.Context, seen func(master string, sample *failover.Sample)) {
 	defer s.link.Close()
-	var leads leads
+	var masters addressMasters
 	if seen != nil {
 		var following sync.WaitGroup
 		defer following.Wait()
-		following.Go(func() { leads.follow(ctx, s.group) })
+		following.Go(func() { masters.follow(ctx, s.group) })
 	}
 	began := time.Now()
 	for ok := true; ok; ok = pause(ctx, round) {
 		master, sample, err := s.findMaster(ctx)
 		switch {
 		case seen == nil:
-		case err == nil && leads.onlyTo(sample.RunID):
+		case err == nil && masters.onlyTo(sample.RunID):
 			seen(master, sample)
 		default:
 			seen("", nil)
@@ -216,12 +216,12 @@ func (s *Search) record(err error) {
 	switch {
 	case err != nil:
 		s.problem = fmt.Sprintf("it cannot look for others through the group %s, since %v", s.group.Name, err)
-		if s.stage != heardOut {
-			s.stage = failed
+		if s.state != heardOut {
+			s.state = failed
 		}
 	case echoed >= echoes:
-		s.stage, s.problem = heardOut, ""
-	case s.stage != heardOut && (echoed > 0 || s.sub != nil && s.problem == ""):
-		s.stage, s.problem = listening, ""
+		s.state, s.problem = heardOut, ""
+	case s.state != heardOut && (echoed > 0 || s.sub != nil && s.problem == ""):
+		s.state, s.problem = listening, ""
 	}
 }

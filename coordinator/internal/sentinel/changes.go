@@ -21,11 +21,11 @@ const (
 )
 
 // change runs an operation and answers OK, or its error under Sentinel's prefix for it. The node's own
-// picture is never consulted first: it may not yet show what the client just did on another node.
+// view is never consulted first: it may not yet show what the client just did on another node.
 func (c *conn) change(operation func(ctx context.Context) error) {
 	ctx, cancel := context.WithTimeout(c.ctx, operationTimeout)
 	defer cancel()
-	c.giveBack()
+	c.releaseOutput()
 	c.client.Enter(admission.Operating)
 	if err := operation(ctx); err != nil {
 		c.refuse(err)

@@ -25,15 +25,15 @@ func clientCommands() commandTable {
 		"kill":     {run: (*conn).killClients, least: 1, most: many, access: admin, usage: "<ip:port> | [ID <id>] [ADDR <ip:port>] [TYPE normal|pubsub] [SKIPME yes|no]"},
 		"tracking": {run: (*conn).track, least: 1, most: many, usage: "ON|OFF [<option> ...]"},
 		"getredir": {run: (*conn).getRedirection},
-		"caching":  {run: func(c *conn, args [][]byte) { c.choose(args[0], "yes", "no") }, least: 1, most: 1, usage: "YES|NO"},
-		"no-evict": {run: func(c *conn, args [][]byte) { c.choose(args[0], "on", "off") }, least: 1, most: 1, usage: "ON|OFF"},
-		"no-touch": {run: func(c *conn, args [][]byte) { c.choose(args[0], "on", "off") }, least: 1, most: 1, usage: "ON|OFF"},
+		"caching":  {run: func(c *conn, args [][]byte) { c.acknowledgeSwitch(args[0], "yes", "no") }, least: 1, most: 1, usage: "YES|NO"},
+		"no-evict": {run: func(c *conn, args [][]byte) { c.acknowledgeSwitch(args[0], "on", "off") }, least: 1, most: 1, usage: "ON|OFF"},
+		"no-touch": {run: func(c *conn, args [][]byte) { c.acknowledgeSwitch(args[0], "on", "off") }, least: 1, most: 1, usage: "ON|OFF"},
 	}.without("the port holds no keys, and neither blocks nor silences clients", "pause", "unpause", "unblock", "reply", "trackinginfo")
 }
 
-// choose acknowledges a switch that concerns keys. There are none, so either position is honoured;
+// acknowledgeSwitch acknowledges a switch that concerns keys. There are none, so either position is honoured;
 // rueidis will not connect otherwise.
-func (c *conn) choose(arg []byte, on, off string) {
+func (c *conn) acknowledgeSwitch(arg []byte, on, off string) {
 	if is(arg, on) || is(arg, off) {
 		c.out.ok()
 	} else {
@@ -42,7 +42,7 @@ func (c *conn) choose(arg []byte, on, off string) {
 }
 
 func (c *conn) track(args [][]byte) {
-	c.choose(args[0], "on", "off")
+	c.acknowledgeSwitch(args[0], "on", "off")
 	c.tracking = is(args[0], "on") || c.tracking && !is(args[0], "off")
 }
 
@@ -163,7 +163,7 @@ func (c *conn) killClients(args [][]byte) {
 		if other == c {
 			c.closing = true
 		} else {
-			sever(other.socket)
+			closeNow(other.socket)
 		}
 	}
 	switch {

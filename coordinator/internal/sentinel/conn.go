@@ -18,8 +18,8 @@ const (
 	flushAt = 16 << 10
 	// stalledWriter is the stack of the goroutine that stays with a write.
 	stalledWriter = 8 << 10
-	// pictureBytes is the usual size of a group's picture, which a slow reader keeps from being freed.
-	pictureBytes = 2 << 10
+	// entryBytes is the usual size of a group's entry, which a slow reader keeps from being freed.
+	entryBytes = 2 << 10
 )
 
 // outputs lends output buffers, so that a waiting connection holds none.
@@ -95,13 +95,13 @@ func (c *conn) serve() bool {
 		c.mu.Lock()
 		used := c.runAll(in)
 		closing, welcome := c.closing, c.mayRead && c.lastCommand.Load() != 0
-		kept := c.kept()
+		kept := c.keptBytes()
 		c.mu.Unlock()
 		if closing {
 			return true
 		}
 		if used > 0 {
-			c.settle(kept, used < len(in))
+			c.updateCharges(kept, used < len(in))
 		}
 		c.deliver()
 
@@ -122,8 +122,8 @@ func (c *conn) serve() bool {
 	}
 }
 
-// kept is the memory of what the client has asked the port to remember.
-func (c *conn) kept() int {
+// keptBytes is the memory of what the client has asked the port to remember.
+func (c *conn) keptBytes() int {
 	const perName = 48
 	size := len(c.token) + len(labelOf(&c.name)) + len(labelOf(&c.library)) + len(labelOf(&c.libraryVersion)) + cap(c.early)
 	for _, names := range [][]string{c.channels, c.patterns} {
@@ -134,8 +134,8 @@ func (c *conn) kept() int {
 	return size + size/4
 }
 
-// settle tells the pool how the connection stands after some commands.
-func (c *conn) settle(kept int, midCommand bool) {
+// updateCharges tells the pool how the connection stands after some commands.
+func (c *conn) updateCharges(kept int, midCommand bool) {
 	c.client.Hold(admission.Input, kept)
 	c.client.Hold(admission.Source, 0)
 	switch {
@@ -223,13 +223,13 @@ func (c *conn) flush() {
 	c.out.buf = c.out.buf[:0]
 }
 
-// giveBack writes the output so far, and lets go of its buffer before a wait.
-func (c *conn) giveBack() {
+// releaseOutput writes the output so far, and lets go of its buffer before a wait.
+func (c *conn) releaseOutput() {
 	c.flush()
 	c.out.buf = nil
 }
 
 func (c *conn) abandon() {
 	c.closing = true
-	sever(c.socket)
+	closeNow(c.socket)
 }

@@ -39,7 +39,7 @@ func (c *conn) releasedGroups() []*view.Entry {
 // hold sends the replies so far, and waits for the group's release. Meanwhile it reads from the client,
 // so that one which gives up does not keep its place in the port.
 func (c *conn) hold(name string) {
-	c.giveBack()
+	c.releaseOutput()
 	c.client.Hold(admission.Output, stalledWriter)
 	defer c.client.Hold(admission.Output, 0)
 	ctx, gone := context.WithCancel(c.ctx)
@@ -55,7 +55,7 @@ func (c *conn) hold(name string) {
 		}
 	}()
 	if c.Board.AwaitRelease(ctx, name) != nil {
-		c.turnAway()
+		c.refuseAndClose()
 	}
 	_ = c.socket.SetReadDeadline(time.Now())
 	<-stopped

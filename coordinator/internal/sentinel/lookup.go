@@ -52,14 +52,14 @@ func sentinelCommands() commandTable {
 func (c *conn) vouched(name []byte) (g *view.Entry, ok bool) {
 	c.awaitServing()
 	if g = c.Board.Group(string(name)); !c.Board.Vouches(g) {
-		c.turnAway()
+		c.refuseAndClose()
 	}
 	return g, !c.closing
 }
 
-// turnAway closes the connection, so that the client asks another node. It begins a reply first: php-redis
+// refuseAndClose closes the connection, so that the client asks another node. It begins a reply first: php-redis
 // takes a close before any byte for that of an idle connection, reconnects, and waits for ever.
-func (c *conn) turnAway() {
+func (c *conn) refuseAndClose() {
 	if c.closing {
 		return
 	}
@@ -71,7 +71,7 @@ func (c *conn) turnAway() {
 // vouchedGroups leaves out the groups in doubt, for which clients then ask another node.
 func (c *conn) vouchedGroups() []*view.Entry {
 	groups := c.Board.Groups()
-	c.client.Hold(admission.Source, len(groups)*pictureBytes)
+	c.client.Hold(admission.Source, len(groups)*entryBytes)
 	return slices.DeleteFunc(groups, func(g *view.Entry) bool { return !c.Board.Vouches(g) })
 }
 
@@ -97,7 +97,7 @@ func (c *conn) masters([][]byte) {
 	c.awaitServing()
 	groups := c.releasedGroups()
 	if c.closing || len(groups) == 0 && !c.Board.Vouches(nil) {
-		c.turnAway()
+		c.refuseAndClose()
 		return
 	}
 	peers := len(c.peers())

@@ -20,22 +20,22 @@ const (
 const (
 	// stalledAfter is how long one subscriber's write may hold up the others.
 	stalledAfter = 2 * time.Millisecond
-	// With more than largeAudience clients, events wait up to gatherFor to share a pass with a switch.
-	largeAudience = 200
-	gatherFor     = 50 * time.Millisecond
+	// With more than manySubscribers clients, events wait up to batchFor to share a pass with a switch.
+	manySubscribers = 200
+	batchFor        = 50 * time.Millisecond
 )
 
-// broadcast tells its audience of new events. They are served one after another, because thousands
+// broadcast tells the selected subscribers of new events. They are served one after another, because thousands
 // of runnable goroutines would stand in the way of the failover that they report. Each subscriber has
 // only a place in the node's stream, and no queue of its own.
-func (s *server) broadcast(ctx context.Context, audience func(*conn) bool) {
+func (s *server) broadcast(ctx context.Context, selects func(*conn) bool) {
 	var seen uint64
 	for {
-		events, more := s.gather(seen)
+		events, more := s.batchEvents(seen)
 		if len(events) > 0 {
 			seen = events[len(events)-1].ID
-			round := &round{server: s, audience: s.selected(audience), done: make(chan struct{})}
-			round.relay()
+			round := &deliveryPass{server: s, subscribers: s.selected(selects), done: make(chan struct{})}
+			round.deliverRest()
 			<-round.done
 		}
 		select {
@@ -46,13 +46,13 @@ func (s *server) broadcast(ctx context.Context, audience func(*conn) bool) {
 	}
 }
 
-// gather returns the events after seen. The steps of a failover would each cost a pass over a large
-// audience while the failover needs the processor, so they are held for a moment, until its end.
-func (s *server) gather(seen uint64) ([]api.Event, <-chan struct{}) {
-	for due := time.Now().Add(gatherFor); ; {
+// batchEvents returns the events after seen. The steps of a failover would each cost a pass over many
+// subscribers while the failover needs the processor, so they are held for a moment, until its end.
+func (s *server) batchEvents(seen uint64) ([]api.Event, <-chan struct{}) {
+	for due := time.Now().Add(batchFor); ; {
 		events, more, _ := s.Board.Events.After(seen)
 		switched := slices.ContainsFunc(events, func(e api.Event) bool { return e.Type == "+switch-master" })
-		if len(events) == 0 || switched || s.clients() <= largeAudience || time.Now().After(due) {
+		if len(events) == 0 || switched || s.clients() <= manySubscribers || time.Now().After(due) {
 			return events, more
 		}
 		select {
@@ -62,28 +62,28 @@ func (s *server) gather(seen uint64) ([]api.Event, <-chan struct{}) {
 	}
 }
 
-// round is one pass over the subscribers.
-type round struct {
+// deliveryPass is one pass over the subscribers.
+type deliveryPass struct {
 	*server
-	audience []*conn
-	next     atomic.Int64
-	done     chan struct{}
+	subscribers []*conn
+	next        atomic.Int64
+	done        chan struct{}
 }
 
-// relay serves the rest of the audience on a new goroutine. When a write stalls, that goroutine stays
+// deliverRest serves the rest of the subscribers on a new goroutine. When a write stalls, that goroutine stays
 // with it and another takes over, so exactly one reaches the end.
-func (r *round) relay() {
+func (r *deliveryPass) deliverRest() {
 	r.workers.Go(func() {
-		takeOver := time.AfterFunc(time.Hour, r.relay)
+		takeOver := time.AfterFunc(time.Hour, r.deliverRest)
 		for takeOver.Stop() {
 			i := int(r.next.Add(1)) - 1
-			if i >= len(r.audience) {
+			if i >= len(r.subscribers) {
 				close(r.done)
 				return
 			}
 			takeOver.Reset(stalledAfter)
-			r.audience[i].behind.Store(true)
-			r.audience[i].deliver()
+			r.subscribers[i].behind.Store(true)
+			r.subscribers[i].deliver()
 		}
 	})
 }
@@ -143,7 +143,7 @@ func (c *conn) punsubscribe(args [][]byte) { c.removeSubscriptions("punsubscribe
 func (c *conn) addSubscriptions(kind string, names *[]string, args [][]byte) {
 	// A subscriber takes silence to mean that no master has changed.
 	if !c.awaitServing() {
-		c.turnAway()
+		c.refuseAndClose()
 		return
 	}
 	total := len(c.channels) + len(c.patterns)
@@ -197,7 +197,7 @@ func (c *conn) confirm(kind, name string) {
 	for _, pattern := range c.patterns {
 		size += len(pattern)
 	}
-	// A connection that changes its audience may be missed by a round of each.
+	// A connection that moves from one broadcast to the other may be missed by a pass of each.
 	if costly := size > costlyPatterns; c.costly.Swap(costly) != costly {
 		c.behind.Store(true)
 	}

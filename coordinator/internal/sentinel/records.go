@@ -10,8 +10,8 @@ import (
 	"regent/coordinator/internal/view"
 )
 
-// subject is what the records of masters, replicas and nodes have in common.
-type subject struct {
+// commonRecord is what the records of masters, replicas and nodes have in common.
+type commonRecord struct {
 	kind, name, addr, runID string
 	lastReply               time.Time
 	// downSince and objectivelyDownSince raise s_down and o_down when they are set.
@@ -22,7 +22,7 @@ type subject struct {
 
 // fields keeps Sentinel's order. Clients read either the flag s_down or the key s-down-time, so the two
 // always come together.
-func (s subject) fields(g *view.Entry) []string {
+func (s commonRecord) fields(g *view.Entry) []string {
 	var flags, times, failover []string
 	if !s.downSince.IsZero() {
 		flags, times = append(flags, "s_down"), append(times, "s-down-time", age(s.downSince))
@@ -69,7 +69,7 @@ func masterOf(g *view.Entry) api.Instance {
 
 func masterRecord(g *view.Entry, peers int) []string {
 	m := masterOf(g)
-	fields := subject{
+	fields := commonRecord{
 		kind: "master", name: g.Name, addr: g.Master, runID: m.RunID, lastReply: m.LastReply,
 		downSince: cmp.Or(m.DownSince, g.DownSince), objectivelyDownSince: g.DownSince,
 		disconnected: m.State == "down", failoverState: failoverState(g.Failover),
@@ -98,7 +98,7 @@ func failoverState(f *api.Failover) string {
 // replicaRecord flags an unreadable replica s_down whatever the reason, since that is the only mark
 // which every client heeds.
 func replicaRecord(g *view.Entry, r api.Instance) []string {
-	s := subject{
+	s := commonRecord{
 		kind: "slave", name: r.Addr, addr: r.Addr, runID: r.RunID, lastReply: r.LastReply,
 		disconnected: r.State == "down" || r.State == "unreachable",
 	}
@@ -118,7 +118,7 @@ func replicaRecord(g *view.Entry, r api.Instance) []string {
 
 // peerRecord has 0 for every age: gossip says only whether a node is alive.
 func peerRecord(g *view.Entry, n api.Node) []string {
-	s := subject{kind: "sentinel", name: n.ID, addr: n.SentinelAddr, runID: n.ID, disconnected: !n.Alive}
+	s := commonRecord{kind: "sentinel", name: n.ID, addr: n.SentinelAddr, runID: n.ID, disconnected: !n.Alive}
 	if !n.Alive {
 		s.downSince = time.Now()
 	}

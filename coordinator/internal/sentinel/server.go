@@ -123,7 +123,7 @@ func (s *server) admit(ctx context.Context, socket net.Conn) {
 		if _, encrypted := socket.(*tls.Conn); !encrypted {
 			_, _ = socket.Write([]byte("-ERR max number of clients reached\r\n"))
 		}
-		sever(socket)
+		closeNow(socket)
 		return
 	}
 	c := newConn(ctx, s, socket)
@@ -135,7 +135,7 @@ func (s *server) admit(ctx context.Context, socket net.Conn) {
 		if c.serve() {
 			socket.Close()
 		}
-		sever(socket)
+		closeNow(socket)
 		s.mu.Lock()
 		delete(s.conns, c)
 		s.mu.Unlock()
@@ -149,7 +149,7 @@ func (c *conn) awaitServing() bool {
 	if serving() {
 		return true
 	}
-	c.giveBack()
+	c.releaseOutput()
 	for began := time.Now(); !serving(); time.Sleep(5 * time.Millisecond) {
 		if c.Board.Cluster().Leader == "" || time.Since(began) > catchUpGrace || c.ctx.Err() != nil {
 			return len(c.vouchedGroups()) > 0
@@ -158,8 +158,8 @@ func (c *conn) awaitServing() bool {
 	return true
 }
 
-// sever closes a socket without TLS's farewell, which can wait for the peer.
-func sever(socket net.Conn) { admission.Of(socket).Sever() }
+// closeNow closes a socket without TLS's farewell, which can wait for the peer.
+func closeNow(socket net.Conn) { admission.Of(socket).Sever() }
 
 func (s *server) clients() int {
 	s.mu.Lock()
@@ -179,7 +179,7 @@ func (s *server) selected(keep func(*conn) bool) []*conn {
 func (s *server) drop(unwanted func(*conn) bool) int {
 	conns := s.selected(unwanted)
 	for _, c := range conns {
-		sever(c.socket)
+		closeNow(c.socket)
 	}
 	return len(conns)
 }
@@ -195,7 +195,7 @@ func (s *server) sweep(ctx context.Context) {
 	defer ticker.Stop()
 	var doubted map[string]bool
 	for {
-		doubted = s.dropMisled(doubted)
+		doubted = s.dropUnvouchedSubscribers(doubted)
 		if s.clients() >= s.MaxClients-s.MaxClients/10 {
 			s.drop(func(c *conn) bool { return !c.subscribed() && c.idle() > 6*s.patience })
 		}
@@ -207,10 +207,10 @@ func (s *server) sweep(ctx context.Context) {
 	}
 }
 
-// dropMisled returns the groups that an out-of-touch node cannot vouch for. A subscription names no
+// dropUnvouchedSubscribers returns the groups that an out-of-touch node cannot vouch for. A subscription names no
 // group, so all subscribers are dropped when a group joins them, and only then: the clients of the
 // other groups come back and stay.
-func (s *server) dropMisled(before map[string]bool) (doubted map[string]bool) {
+func (s *server) dropUnvouchedSubscribers(before map[string]bool) (doubted map[string]bool) {
 	if s.Board.Vouches(nil) {
 		// Losing touch must not turn clients away before the next sweep has looked at the groups.
 		s.vouchesForSome.Store(true)

@@ -112,7 +112,7 @@ func TestPanicEndsOnlyTheComparison(t *testing.T) {
 	wantError(t, err, api.CodeRedis, "a bug in Regent")
 
 	r := &run{findings: findings{}, master: &server{}, replicas: []*server{{addr: "a:1"}}}
-	if err := r.together(r.replicas, func() error { return nil }, func(int, *server) error { panic("a test") }); err != nil || len(r.replicas) != 0 {
+	if err := r.onServers(r.replicas, func() error { return nil }, func(int, *server) error { panic("a test") }); err != nil || len(r.replicas) != 0 {
 		t.Errorf("got %v, and the replica is still compared", err)
 	}
 }

@@ -37,8 +37,8 @@ type snapshot struct {
 	from, to int64
 }
 
-// instant reports whether two snapshots show the very same point of the master's history.
-func instant(a, b snapshot) bool { return a.from == a.to && b.from == b.to && a.to == b.to }
+// sameInstant reports whether two snapshots show the very same point of the master's history.
+func sameInstant(a, b snapshot) bool { return a.from == a.to && b.from == b.to && a.to == b.to }
 
 func (s *server) kinds(ctx context.Context, keys []string) ([]string, error) {
 	pipe := s.client().Pipeline()
@@ -58,7 +58,7 @@ func (s *server) kinds(ctx context.Context, keys []string) ([]string, error) {
 	return kinds, nil
 }
 
-func (s *server) survey(ctx context.Context, keys []string) ([]shape, error) {
+func (s *server) readShapes(ctx context.Context, keys []string) ([]shape, error) {
 	kinds, err := s.kinds(ctx, keys)
 	if err != nil {
 		return nil, err
@@ -99,7 +99,7 @@ func (s *server) read(ctx context.Context, keys []string, shapes []shape, parts 
 		readers[i] = newReader(key, shapes[i], &snap.values[i], h)
 		pending[i] = &readers[i]
 	}
-	if err := s.spend(ctx, len(keys)); err != nil {
+	if err := s.awaitRate(ctx, len(keys)); err != nil {
 		return snapshot{}, err
 	}
 	for len(pending) > 0 {
@@ -166,12 +166,12 @@ func (s *server) readPieces(ctx context.Context, readers []*reader, snap *snapsh
 			r.value.finish(received)
 		}
 	}
-	return s.spend(ctx, bytes/bytesPerKey)
+	return s.awaitRate(ctx, bytes/bytesPerKey)
 }
 
 // inspect reads keys with no knowledge of them.
 func (s *server) inspect(ctx context.Context, keys []string) (snapshot, error) {
-	shapes, err := s.survey(ctx, keys)
+	shapes, err := s.readShapes(ctx, keys)
 	if err != nil {
 		return snapshot{}, err
 	}

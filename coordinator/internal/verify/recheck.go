@@ -17,13 +17,13 @@ import (
 //
 // Otherwise each round reads the replica between two readings of the master, after it has caught up
 // with the first. An aspect of the key (its type, its expiry, each part of its content) is cleared when
-// the replica agrees with either reading. It takes a strike when the master's two agree and the
-// replica's does not. A value that changes and changes back can earn a strike by chance, but at most
-// about half as often as it is cleared, so only a long run of strikes convicts.
+// the replica agrees with either reading. It counts a mismatch when the master's two agree and the
+// replica's does not. A value that changes and changes back can mismatch by chance, but at most
+// about half as often as it is cleared, so only a long run of mismatches is a difference.
 const (
-	maxSuspects = 256
-	strikesOut  = 20
-	maxRounds   = 60
+	maxSuspects   = 256
+	maxMismatches = 20
+	maxRounds     = 60
 	// maxQuietRounds ends the rounds early for a key on which they have stopped making progress.
 	maxQuietRounds = 8
 	// maxAttempts bounds the tries at catching both servers at one offset.
@@ -38,8 +38,8 @@ const (
 )
 
 type suspect struct {
-	key     string
-	strikes [aspectCount]int8
+	key        string
+	mismatches [aspectCount]int8
 	// quiet counts the rounds since an aspect was last cleared or struck.
 	quiet int
 	// master is the latest reading of the master.
@@ -53,14 +53,14 @@ type suspect struct {
 func (r *run) recheck(ctx context.Context, replica *server, keys []string) error {
 	slices.Sort(keys)
 	for chunk := range slices.Chunk(slices.Compact(keys), maxSuspects) {
-		t := trial{run: r, replica: replica}
+		t := replicaRecheck{run: r, replica: replica}
 		for _, key := range chunk {
 			t.open = append(t.open, &suspect{key: key})
 		}
 		if err := t.rounds(ctx); err != nil {
 			return err
 		}
-		if err := t.coincide(ctx); err != nil {
+		if err := t.readAtOneOffset(ctx); err != nil {
 			return err
 		}
 		if t.replicaErr != nil {
@@ -71,13 +71,13 @@ func (r *run) recheck(ctx context.Context, replica *server, keys []string) error
 	return nil
 }
 
-// trial is the recheck of some keys on one replica.
-type trial struct {
+// replicaRecheck is the recheck of some keys on one replica.
+type replicaRecheck struct {
 	*run
 	replica    *server
 	replicaErr error
-	// open has the suspects that are in the rounds, and restless those that the rounds could not settle.
-	open, restless []*suspect
+	// open has the suspects that are in the rounds, and undecided those that the rounds could not settle.
+	open, undecided []*suspect
 }
 
 func keysOf(suspects []*suspect) []string {
@@ -88,7 +88,7 @@ func keysOf(suspects []*suspect) []string {
 	return keys
 }
 
-func (t *trial) rounds(ctx context.Context) error {
+func (t *replicaRecheck) rounds(ctx context.Context) error {
 	var before snapshot
 	var took time.Duration
 	for round := 1; len(t.open) > 0; round++ {
@@ -124,11 +124,11 @@ func (t *trial) rounds(ctx context.Context) error {
 			first, held, second := s.master, &copied.values[i], &after.values[i]
 			s.master, s.big = second, second.pieces > 1
 			switch {
-			case instant(before, copied) && t.settle(s, first, held):
-			case instant(after, copied) && t.settle(s, second, held):
-			case t.weigh(s, first, held, second):
+			case sameInstant(before, copied) && t.decideAtOneOffset(s, first, held):
+			case sameInstant(after, copied) && t.decideAtOneOffset(s, second, held):
+			case t.applyRound(s, first, held, second):
 			case round == maxRounds || s.quiet == maxQuietRounds:
-				t.restless = append(t.restless, s)
+				t.undecided = append(t.undecided, s)
 			default:
 				open = append(open, s)
 			}
@@ -138,22 +138,22 @@ func (t *trial) rounds(ctx context.Context) error {
 	return nil
 }
 
-// settle judges a suspect by two readings at one offset, and reports whether it could.
-func (t *trial) settle(s *suspect, master, held *value) bool {
-	if !sound(t.replica.tolerance, master, held) {
+// decideAtOneOffset judges a suspect by two readings at one offset, and reports whether it could.
+func (t *replicaRecheck) decideAtOneOffset(s *suspect, master, held *value) bool {
+	if !canCompare(t.replica.tolerance, master, held) {
 		return false
 	}
 	if kind := differ(master, held, t.replica.tolerance); kind != "" {
-		t.convict(s, kind, master, held)
+		t.recordDifference(s, kind, master, held)
 	}
 	return true
 }
 
-// weigh applies one round to a suspect, and reports whether that has decided it.
-func (t *trial) weigh(s *suspect, first, held, second *value) bool {
+// applyRound applies one round to a suspect, and reports whether that has decided it.
+func (t *replicaRecheck) applyRound(s *suspect, first, held, second *value) bool {
 	s.quiet++
 	tolerance := t.replica.tolerance
-	if !sound(tolerance, first, held, second) {
+	if !canCompare(tolerance, first, held, second) {
 		return false
 	}
 	if differ(first, held, tolerance) == "" || differ(second, held, tolerance) == "" {
@@ -172,18 +172,18 @@ func (t *trial) weigh(s *suspect, first, held, second *value) bool {
 	}
 	undecided := false
 	for aspect := range aspectCount {
-		strikes := &s.strikes[aspect]
+		mismatches := &s.mismatches[aspect]
 		switch {
-		case *strikes == cleared:
+		case *mismatches == cleared:
 			continue
 		case agree(aspect, first, held) || agree(aspect, second, held):
-			*strikes, s.quiet = cleared, 0
+			*mismatches, s.quiet = cleared, 0
 			continue
 		case agree(aspect, first, second) && (aspect == aspectKind || first.kind == held.kind):
-			*strikes, s.quiet = *strikes+1, 0
+			*mismatches, s.quiet = *mismatches+1, 0
 		}
 		undecided = true
-		if *strikes == strikesOut {
+		if *mismatches == maxMismatches {
 			kind := diffValue
 			switch {
 			case aspect == aspectKind:
@@ -191,20 +191,20 @@ func (t *trial) weigh(s *suspect, first, held, second *value) bool {
 			case aspect == aspectExpiry || second.sum == held.sum:
 				kind = diffTTL
 			}
-			t.convict(s, kind, second, held)
+			t.recordDifference(s, kind, second, held)
 			return true
 		}
 	}
 	return !undecided
 }
 
-// coincide reads restless keys on both servers at once, again and again, in the hope of catching them
+// readAtOneOffset reads the undecided keys on both servers at once, again and again, in the hope of catching them
 // at one offset. What that does not settle is recorded as unchecked.
-func (t *trial) coincide(ctx context.Context) error {
+func (t *replicaRecheck) readAtOneOffset(ctx context.Context) error {
 	// Few keys at a time, because a server may let writes in while it works through a long pipeline.
 	const together = 16
 	var small []*suspect
-	for _, s := range t.restless {
+	for _, s := range t.undecided {
 		if s.big {
 			t.unsettled(t.replica.addr, t.db, s.key)
 		} else {
@@ -214,7 +214,7 @@ func (t *trial) coincide(ctx context.Context) error {
 	for open := range slices.Chunk(small, together) {
 		var err error
 		for attempt := 0; attempt < maxAttempts && len(open) > 0 && t.replicaErr == nil; attempt += burst {
-			if open, err = t.attempt(ctx, open); err != nil {
+			if open, err = t.readBurst(ctx, open); err != nil {
 				return err
 			}
 		}
@@ -231,12 +231,12 @@ func (t *trial) coincide(ctx context.Context) error {
 // burst is how many readings each server gives in one attempt.
 const burst = 20
 
-// attempt returns the suspects that one burst of readings leaves open.
-func (t *trial) attempt(ctx context.Context, open []*suspect) ([]*suspect, error) {
+// readBurst returns the suspects that one burst of readings leaves open.
+func (t *replicaRecheck) readBurst(ctx context.Context, open []*suspect) ([]*suspect, error) {
 	keys := keysOf(open)
 	t.horizon = t.newHorizon(0)
 	readings := func(s *server) ([]snapshot, error) {
-		shapes, err := s.survey(ctx, keys)
+		shapes, err := s.readShapes(ctx, keys)
 		snaps := make([]snapshot, burst)
 		for i := 0; i < burst && err == nil; i++ {
 			snaps[i], err = s.read(ctx, keys, shapes, false)
@@ -257,7 +257,7 @@ func (t *trial) attempt(ctx context.Context, open []*suspect) ([]*suspect, error
 	for i, s := range open {
 		settled := slices.ContainsFunc(originals, func(original snapshot) bool {
 			return slices.ContainsFunc(copies, func(copied snapshot) bool {
-				return instant(original, copied) && t.settle(s, &original.values[i], &copied.values[i])
+				return sameInstant(original, copied) && t.decideAtOneOffset(s, &original.values[i], &copied.values[i])
 			})
 		})
 		if !settled {
@@ -267,6 +267,6 @@ func (t *trial) attempt(ctx context.Context, open []*suspect) ([]*suspect, error
 	return still, nil
 }
 
-func (t *trial) convict(s *suspect, kind string, master, held *value) {
+func (t *replicaRecheck) recordDifference(s *suspect, kind string, master, held *value) {
 	t.differs(t.replica.addr, t.db, s.key, kind, describe(kind, master, held))
 }

@@ -61,7 +61,7 @@ func (s *server) nextKeys(ctx context.Context, sc *scan) ([]string, error) {
 		visited = max(visited, s.mostKeys)
 	}
 	sc.visited += int64(visited)
-	return keys, s.spend(ctx, visited-len(keys))
+	return keys, s.awaitRate(ctx, visited-len(keys))
 }
 
 // checkProgress ends a scan that has gone far beyond the keys that the server says it has.
@@ -162,12 +162,12 @@ func (r *run) compareBatch(ctx context.Context, scans map[*server]*scan) error {
 // compareReplicas takes two steps, both of which keep the servers busy at once.
 func (r *run) compareReplicas(ctx context.Context, b *batch, replicas []*server, scans map[*server]*scan) error {
 	r.horizon = b.horizon
-	err := r.together(replicas, func() (err error) {
+	err := r.onServers(replicas, func() (err error) {
 		if b.scanned {
 			return nil
 		}
 		if b.keys, err = r.master.nextKeys(ctx, scans[r.master]); err == nil {
-			b.shapes, err = r.master.survey(ctx, b.keys)
+			b.shapes, err = r.master.readShapes(ctx, b.keys)
 		}
 		b.scanned = true
 		return err
@@ -180,7 +180,7 @@ func (r *run) compareReplicas(ctx context.Context, b *batch, replicas []*server,
 	}
 	replicas = slices.DeleteFunc(slices.Clone(replicas), func(s *server) bool { return !slices.Contains(r.replicas, s) })
 	copies := make([]snapshot, len(replicas))
-	err = r.together(replicas, func() (err error) {
+	err = r.onServers(replicas, func() (err error) {
 		if !b.read {
 			b.original, err = r.master.read(ctx, b.keys, b.shapes, false)
 			b.read = true

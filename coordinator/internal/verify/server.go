@@ -113,8 +113,8 @@ func (s *server) await(ctx context.Context, offset int64) error {
 	}
 }
 
-// spend waits until the rate limit allows work worth that many keys.
-func (s *server) spend(ctx context.Context, keys int) error {
+// awaitRate waits until the rate limit allows work worth that many keys.
+func (s *server) awaitRate(ctx context.Context, keys int) error {
 	for ; s.limiter != nil && keys > 0; keys -= s.limiter.Burst() {
 		if err := sleep(ctx, s.limiter.ReserveN(time.Now(), min(keys, s.limiter.Burst())).Delay()); err != nil {
 			return err

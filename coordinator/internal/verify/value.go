@@ -52,9 +52,9 @@ func (v *value) forgetContent() {
 	}
 }
 
-// sound reports whether readings of one key can be compared: none is torn, and no field that one of them has taken in may
+// canCompare reports whether readings of one key can be compared: none is torn, and no field that one of them has taken in may
 // have expired before another was finished.
-func sound(tolerance int64, values ...*value) bool {
+func canCompare(tolerance int64, values ...*value) bool {
 	for _, a := range values {
 		if a.torn || a.soonest != 0 && slices.ContainsFunc(values, func(b *value) bool { return a.soonest <= b.finished+tolerance }) {
 			return false

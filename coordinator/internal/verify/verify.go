@@ -115,7 +115,7 @@ func Run(ctx context.Context, group *api.Group, access raftstore.Access, req api
 }
 
 func (r *run) compare(ctx context.Context) error {
-	if err := r.census(ctx); err != nil {
+	if err := r.sampleServers(ctx); err != nil {
 		return err
 	}
 	databases := r.databases()
@@ -129,7 +129,7 @@ func (r *run) compare(ctx context.Context) error {
 		}
 	}
 	// Keys that matched prove little about a replica that has lost its link since.
-	if err := r.census(ctx); err != nil {
+	if err := r.sampleServers(ctx); err != nil {
 		return err
 	}
 	r.count()
@@ -137,8 +137,8 @@ func (r *run) compare(ctx context.Context) error {
 	return nil
 }
 
-// census samples the master, and each replica once it has caught up with that sample.
-func (r *run) census(ctx context.Context) error {
+// sampleServers samples the master, and each replica once it has caught up with that sample.
+func (r *run) sampleServers(ctx context.Context) error {
 	if err := r.master.sample(ctx); err != nil {
 		return err
 	}
@@ -147,7 +147,7 @@ func (r *run) census(ctx context.Context) error {
 		return err
 	}
 	r.master.history = r.master.info.Info["master_replid"]
-	return r.together(r.replicas, func() error { return nil }, func(_ int, replica *server) error {
+	return r.onServers(r.replicas, func() error { return nil }, func(_ int, replica *server) error {
 		replica.history = r.master.history
 		if err := replica.await(ctx, at); err != nil {
 			return err
@@ -207,9 +207,9 @@ func (r *run) count() {
 	}
 }
 
-// together works on the master and on some replicas at once. It gives up the replicas for which that fails, and returns the
+// onServers works on the master and on some replicas at once. It gives up the replicas for which that fails, and returns the
 // master's error.
-func (r *run) together(replicas []*server, onMaster func() error, onReplica func(int, *server) error) error {
+func (r *run) onServers(replicas []*server, onMaster func() error, onReplica func(int, *server) error) error {
 	errs := make([]error, len(replicas))
 	var wg sync.WaitGroup
 	for i, replica := range replicas {

@@ -137,7 +137,7 @@ func TestFindsEachPlantedDifference(t *testing.T) {
 		t.Errorf("want %d keys on two replicas and nothing unchecked, got %d, %v, %v", keys, report.Keys, report.Replicas, report.Unchecked)
 	}
 
-	// While other keys are written, the offsets seldom meet and the strikes must decide.
+	// While other keys are written, the offsets seldom meet and the mismatches must decide.
 	write(t, g.Master, "INCR other")
 	req.Match = "k[0-9]*"
 	expect(t, mustRun(t, g, req), bad, want...)

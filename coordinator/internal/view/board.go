@@ -1,4 +1,4 @@
-// Package view is what a node shows its front ends: immutable pictures of the groups and the cluster,
+// Package view is what a node shows its front ends: the immutable status of the groups and the cluster,
 // one event stream, and one set of operations.
 package view
 
@@ -12,7 +12,7 @@ import (
 	"regent/coordinator/api"
 )
 
-// Entry is the published picture of one group. Nothing in it is modified once it is on the Board.
+// Entry is the published status of one group. Nothing in it is modified once it is on the Board.
 type Entry struct {
 	*api.Group
 	// History has the failovers newest first, the one under way included.
@@ -21,7 +21,7 @@ type Entry struct {
 	VouchedUntil time.Time
 	// Unverified marks a restored group whose master has not been checked against the live roles.
 	Unverified bool
-	// HoldUntil is how long look-ups of the master wait for a picture without a hold.
+	// HoldUntil is how long look-ups of the master wait for an entry without a hold.
 	HoldUntil time.Time
 }
 
@@ -33,9 +33,9 @@ type slot struct {
 	released chan struct{}
 }
 
-// Board holds the current pictures. The node writes to it, and any goroutine may read.
+// Board holds the current entries. The node writes to it, and any goroutine may read.
 type Board struct {
-	// Events carries what happens. An event is published after the pictures show it.
+	// Events carries what happens. An event is published after the entries show it.
 	Events *Stream
 
 	alwaysAnswer bool
@@ -73,7 +73,7 @@ func (b *Board) Watch(name string) (*Entry, <-chan struct{}) {
 	return nil, nil
 }
 
-// Follow returns the named group with a channel that closes when any newer picture replaces it.
+// Follow returns the named group with a channel that closes when any newer entry replaces it.
 func (b *Board) Follow(name string) (*Entry, <-chan struct{}) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -99,7 +99,7 @@ func (b *Board) Groups() []*Entry {
 	return entries
 }
 
-// Cluster returns the picture of the coordinators.
+// Cluster returns the status of the coordinators.
 func (b *Board) Cluster() api.Cluster { return *b.cluster.Load() }
 
 // InTouch reports whether the node was up to date with a leader a moment ago. It reads the clock, so a
@@ -130,7 +130,7 @@ func (b *Board) Unready() string {
 	return ""
 }
 
-// own returns the node whose picture c is, or the zero Node if that is no member.
+// own returns the node whose status c is, or the zero Node if that is no member.
 func own(c api.Cluster) api.Node {
 	if i := slices.IndexFunc(c.Nodes, func(n api.Node) bool { return n.Name == c.Node }); i >= 0 {
 		return c.Nodes[i]
@@ -156,7 +156,7 @@ func (b *Board) Vouches(e *Entry) bool {
 	return !e.Unverified && (b.InTouch() || time.Until(e.VouchedUntil) > 0)
 }
 
-// SetGroup publishes a group's picture.
+// SetGroup publishes a group's entry.
 func (b *Board) SetGroup(e *Entry) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -176,7 +176,7 @@ func (b *Board) SetGroup(e *Entry) {
 	s.wakeFollowers()
 }
 
-// RemoveGroup withdraws a group's picture.
+// RemoveGroup withdraws a group's entry.
 func (b *Board) RemoveGroup(name string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -195,7 +195,7 @@ func (s *slot) wakeFollowers() {
 	}
 }
 
-// SetCluster publishes the picture of the coordinators.
+// SetCluster publishes the status of the coordinators.
 func (b *Board) SetCluster(c api.Cluster) {
 	b.diverged.Store(own(c).State == api.NodeDiverged)
 	b.cluster.Store(&c)

@@ -11,7 +11,7 @@ func (e *Entry) Held() bool { return e != nil && !e.HoldUntil.IsZero() && time.U
 // AwaitRelease waits until the group's present hold is cut short or runs out, or the group is removed.
 // There may be another hold by then, so the caller looks again. The only error is that of ctx.
 //
-// The pictures of a failover's steps keep the hold, and wake nobody.
+// The entries of a failover's steps keep the hold, and wake nobody.
 func (b *Board) AwaitRelease(ctx context.Context, name string) error {
 	b.mu.Lock()
 	s := b.groups[name]

@@ -98,7 +98,7 @@ func (a *app) fail(cmd *cobra.Command, err error) int {
 		}
 	}
 	for _, problem := range problems {
-		a.complain(problem)
+		a.printProblem(problem)
 	}
 	if !misused {
 		return exitFailed
@@ -110,7 +110,7 @@ func (a *app) fail(cmd *cobra.Command, err error) int {
 	return exitUsage
 }
 
-func (a *app) complain(problem string) {
+func (a *app) printProblem(problem string) {
 	a.diag.Linef("%s %s", a.diag.Paint(display.Bad, "regent:"), problem)
 }
 

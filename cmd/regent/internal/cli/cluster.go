@@ -42,7 +42,7 @@ func (a *app) clusterCommand() *cobra.Command {
 		}
 		return err
 	})
-	return family("cluster", "Manage the nodes, back up, restore and recover", members, remove, transfer, a.backupCommand(), a.restoreCommand(), a.recoverCommand())
+	return parentCommand("cluster", "Manage the nodes, back up, restore and recover", members, remove, transfer, a.backupCommand(), a.restoreCommand(), a.recoverCommand())
 }
 
 func (a *app) backupCommand() *cobra.Command {
@@ -108,13 +108,13 @@ func (a *app) restoreCommand() *cobra.Command {
 		}
 		groups, err := c.Restore(ctx, backup)
 		if err == nil {
-			a.showRevived("Restored", groups, "Check each")
+			a.showRestored("Restored", groups, "Check each")
 		}
 		return err
 	})
 }
 
-func (a *app) showRevived(verb string, groups []string, next string) {
+func (a *app) showRestored(verb string, groups []string, next string) {
 	a.show(map[string]any{"groups": orEmpty(groups)}, func() {
 		a.out.Sayf("%s %s, paused: %s", verb, display.Count(len(groups), "group"), cmp.Or(strings.Join(groups, ", "), "none"))
 		a.out.Sayf("%s with `regent status`, and then `regent group resume GROUP`.", next)
@@ -133,7 +133,7 @@ func (a *app) recoverCommand() *cobra.Command {
 		}
 		groups, err := coordinator.Recover(dataDir)
 		if err == nil {
-			a.showRevived("Recovered", groups, "Start this node, and let others join it with empty data directories. Check each group")
+			a.showRestored("Recovered", groups, "Start this node, and let others join it with empty data directories. Check each group")
 		}
 		return err
 	})

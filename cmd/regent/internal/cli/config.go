@@ -15,7 +15,7 @@ import (
 )
 
 func (a *app) configCommand() *cobra.Command {
-	return family("config", "Check a node's settings, or convert a sentinel.conf", a.checkCommand(), a.convertCommand())
+	return parentCommand("config", "Check a node's settings, or convert a sentinel.conf", a.checkCommand(), a.convertCommand())
 }
 
 // takeFileArgument lets a file be named without --config.

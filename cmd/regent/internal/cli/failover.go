@@ -53,7 +53,7 @@ func (a *app) failoverCommand() (cmd *cobra.Command) {
 		}
 		t := &tracker{app: a, client: c, wait: wait, patient: patient}
 		f, lost := t.follow(ctx, f)
-		return a.conclude(f, lost)
+		return a.showOutcome(f, lost)
 	})
 	cmd.Long = `Make a replica the master, and show each step as it happens.
 
@@ -148,7 +148,7 @@ func (t *tracker) print(f api.Failover, idle time.Duration) {
 	t.shown = f
 }
 
-func (a *app) conclude(f api.Failover, lost error) error {
+func (a *app) showOutcome(f api.Failover, lost error) error {
 	var problem string
 	switch {
 	case f.Outcome == api.OutcomeDone:
@@ -169,6 +169,6 @@ func (a *app) conclude(f api.Failover, lost error) error {
 		problem = fmt.Sprintf("the %s is still in phase %s (%s), and goes on without this command; see `regent history %s`", f.Kind, f.Phase, cmp.Or(f.Detail, "in progress"), f.Group)
 	}
 	a.show(f, func() {})
-	a.complain(problem)
+	a.printProblem(problem)
 	return errReported
 }

@@ -16,7 +16,7 @@ import (
 )
 
 func (a *app) groupCommand() *cobra.Command {
-	return family("group", "Add, list, change, pause and remove groups",
+	return parentCommand("group", "Add, list, change, pause and remove groups",
 		a.groupAddCommand(), a.groupListCommand(), a.groupShowCommand(), a.groupSetCommand(), a.groupRemoveCommand(),
 		a.groupStateCommand("pause", "Keep watching a group, and change nothing in it automatically", (*api.Client).PauseGroup,
 			"Paused %s. It is watched and reported, and will not fail over until `regent group resume`."),
@@ -223,7 +223,7 @@ func (a *app) instanceCommand() *cobra.Command {
 			return err
 		})
 	}
-	return family("instance", "Forget, adopt, drain or undrain one Redis server",
+	return parentCommand("instance", "Forget, adopt, drain or undrain one Redis server",
 		verb("forget", "Take a server that is gone off the group's record", "Forgot %s. It no longer counts as a member of %s."),
 		verb("adopt", "Let a quarantined server be overwritten, and become a replica", "Adopted %s. If it was quarantined, its data will be replaced by that of %s."),
 		verb("drain", "Keep a replica from being read from or promoted", "Drained %s. It still replicates %s, and is neither read from nor promoted."),

@@ -43,8 +43,8 @@ func command(use, short string, run func(*cobra.Command, []string) error) *cobra
 // optional returns the one optional argument, or "".
 func optional(args []string) string { return strings.Join(args, "") }
 
-// family returns a command that only holds others.
-func family(name, short string, members ...*cobra.Command) *cobra.Command {
+// parentCommand returns a command that only holds others.
+func parentCommand(name, short string, members ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{Use: name, Short: short}
 	cmd.AddCommand(members...)
 	return dispatching(cmd)

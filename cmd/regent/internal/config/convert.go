@@ -52,7 +52,7 @@ func convert(doc *document) (Conversion, error) {
 		doc.node["name"] = entry{value: name}
 	}
 	doc.node["data-dir"] = entry{value: dataDir}
-	if n.Bind == "" && n.reachesOut() {
+	if n.Bind == "" && n.usesOtherMachines() {
 		n.Bind = "0.0.0.0"
 		doc.node["bind"] = entry{value: n.Bind}
 	}

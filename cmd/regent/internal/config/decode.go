@@ -41,7 +41,7 @@ func readFile(path string, budget *int) (string, error) {
 }
 
 func overLimit(name string) error {
-	return fmt.Errorf("%s takes the configuration over its limit of 16 MiB; %s", name, tooMuch)
+	return fmt.Errorf("%s takes the configuration over its limit of 16 MiB; %s", name, overLimitAdvice)
 }
 
 func readText(name string, r io.Reader, budget *int) (string, error) {

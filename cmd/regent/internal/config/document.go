@@ -70,7 +70,7 @@ type document struct {
 	// notesCut is set once maxNotes has been reached.
 	notesCut bool
 	// sentinel is set for a sentinel.conf.
-	sentinel *inheritance
+	sentinel *impliedSettings
 }
 
 func (d *document) notef(at place, format string, args ...any) {

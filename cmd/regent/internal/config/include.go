@@ -26,7 +26,7 @@ func (in *includer) gather(path, text string) error {
 	defer func() { in.open = in.open[:len(in.open)-1] }()
 	return eachDirective(path, text, func(d directive) error {
 		if in.words += 1 + len(d.args); in.words > maxItems {
-			return d.at.errorf("the configuration has over %d words; %s", maxItems, tooMuch)
+			return d.at.errorf("the configuration has over %d words; %s", maxItems, overLimitAdvice)
 		}
 		if d.name != "include" && d.name != "dir" {
 			in.directives = append(in.directives, d)

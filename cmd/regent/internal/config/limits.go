@@ -19,5 +19,5 @@ const (
 	maxGlobEntries = 100_000
 )
 
-// tooMuch ends the message for a configuration that is over a limit.
-const tooMuch = "check the path, or add the groups with `regent group add`"
+// overLimitAdvice ends the message for a configuration that is over a limit.
+const overLimitAdvice = "check the path, or add the groups with `regent group add`"

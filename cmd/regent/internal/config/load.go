@@ -59,7 +59,7 @@ func Load(flags *pflag.FlagSet, environ []string) (*Node, error) {
 		return nil, err
 	}
 	if doc.sentinel != nil {
-		if err := n.inherit(doc); err != nil {
+		if err := n.applyImplied(doc); err != nil {
 			return nil, err
 		}
 	}

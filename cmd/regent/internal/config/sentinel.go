@@ -108,7 +108,7 @@ func parseSentinel(path, text string, read func(string) (string, error)) (*docum
 		return nil, err
 	}
 	r := &sentinelReader{
-		document: &document{node: section{}, sentinel: &inheritance{file: place{source: path}, stateDir: in.dir}},
+		document: &document{node: section{}, sentinel: &impliedSettings{file: place{source: path}, stateDir: in.dir}},
 		dir:      in.dir, masters: map[string]*monitored{}, server: map[string]directive{},
 		watched: map[string]place{},
 	}
@@ -214,7 +214,7 @@ func (r *sentinelReader) monitor(d directive) error {
 		return d.at.errorf("the master %.40q is already monitored at %s; keep one line", name, first.at)
 	}
 	if len(r.groups) == maxSections {
-		return d.at.errorf("the file has over %d masters; %s", maxSections, tooMuch)
+		return d.at.errorf("the file has over %d masters; %s", maxSections, overLimitAdvice)
 	}
 	host := d.args[1]
 	if isWildcard(host) {
@@ -282,9 +282,9 @@ func (r *sentinelReader) renameCommand(m *monitored, d directive) error {
 	return m.rename(d.at, d.args[1], d.args[2])
 }
 
-// nowhere reports, with a note, a line of Sentinel's own that names no address. It writes the port 0 for a
+// namesNoAddress reports, with a note, a line of Sentinel's own that names no address. It writes the port 0 for a
 // Sentinel whose address another has taken, and whatever a peer has announced.
-func (r *sentinelReader) nowhere(d directive) bool {
+func (r *sentinelReader) namesNoAddress(d directive) bool {
 	if d.args[2] != "0" && d.args[1] != "?" && !isWildcard(d.args[1]) {
 		return false
 	}
@@ -293,7 +293,7 @@ func (r *sentinelReader) nowhere(d directive) bool {
 }
 
 func (r *sentinelReader) knownReplica(m *monitored, d directive) error {
-	if r.nowhere(d) {
+	if r.namesNoAddress(d) {
 		return nil
 	}
 	addr, err := hostPort(d.at, d.args[1], d.args[2], 0)
@@ -306,7 +306,7 @@ func (r *sentinelReader) knownSentinel(_ *monitored, d directive) error {
 		r.noteLinef(d.at, "`%s` without a run id has no effect, as in Sentinel", d.name)
 		return nil
 	}
-	if err := d.want("NAME HOST PORT RUN-ID"); err != nil || r.nowhere(d) {
+	if err := d.want("NAME HOST PORT RUN-ID"); err != nil || r.namesNoAddress(d) {
 		return err
 	}
 	addr, err := hostPort(d.at, d.args[1], d.args[2], peerOffset)

@@ -14,8 +14,8 @@ import (
 	"regent/internal/address"
 )
 
-// inheritance is what a sentinel.conf implies for the settings that it has no words for.
-type inheritance struct {
+// impliedSettings is what a sentinel.conf implies for the settings that it has no words for.
+type impliedSettings struct {
 	file place
 	// stateDir is where the data directory goes.
 	stateDir string
@@ -250,7 +250,7 @@ func (r *sentinelReader) redisTLS(at place) {
 }
 
 // nameAndDataDir are made from the port, because Sentinels often share a machine and a directory.
-func (in *inheritance) nameAndDataDir(port int) (name, dataDir string, err error) {
+func (in *impliedSettings) nameAndDataDir(port int) (name, dataDir string, err error) {
 	if name, err = machineName(); port != defaultPort {
 		name = fmt.Sprintf("%s-%d", name, port)
 	}
@@ -260,16 +260,16 @@ func (in *inheritance) nameAndDataDir(port int) (name, dataDir string, err error
 // secretAdvice says how to give a cluster its secret.
 const secretAdvice = "make one with `openssl rand -hex 32 > secret`, copy it to every node, and give it with --secret-file or REGENT_SECRET"
 
-// reachesOut reports whether the node works with other machines.
-func (n *Node) reachesOut() bool {
+// usesOtherMachines reports whether the node works with other machines.
+func (n *Node) usesOtherMachines() bool {
 	return n.Advertise != "" && !address.LoopbackHost(n.Advertise) || slices.ContainsFunc(n.Join, func(peer string) bool {
 		host, _, err := net.SplitHostPort(peer)
 		return err != nil || !address.LoopbackHost(host)
 	})
 }
 
-// inherit fills in what neither the sentinel.conf nor anything above it has said.
-func (n *Node) inherit(doc *document) error {
+// applyImplied fills in what neither the sentinel.conf nor anything above it has said.
+func (n *Node) applyImplied(doc *document) error {
 	in := doc.sentinel
 	name, dataDir, err := in.nameAndDataDir(n.Port)
 	if err != nil && n.Name == "" {
@@ -294,7 +294,7 @@ func (n *Node) inherit(doc *document) error {
 	switch {
 	case n.Secret != unset:
 		n.Bind = cmp.Or(n.Bind, "0.0.0.0")
-	case n.Bind == "" && n.reachesOut(), n.Bind != "" && isIP(n.Bind) && !address.LoopbackHost(n.Bind):
+	case n.Bind == "" && n.usesOtherMachines(), n.Bind != "" && isIP(n.Bind) && !address.LoopbackHost(n.Bind):
 		// requirepass will not do: every application knows it, and the secret admits a node to the Raft log.
 		return in.file.errorf("to serve other machines Regent needs a cluster secret, which a sentinel.conf does not have; %s", secretAdvice)
 	case n.Bind == "":

@@ -65,7 +65,7 @@ func checkMarks(path, text string) error {
 			}
 		}
 		if marks > maxItems/2 {
-			return at.errorf("the file has over %d keys, items and comments; %s", maxItems/2, tooMuch)
+			return at.errorf("the file has over %d keys, items and comments; %s", maxItems/2, overLimitAdvice)
 		}
 	}
 	return nil
@@ -76,8 +76,8 @@ var (
 	unknownAnchor = regexp.MustCompile(`^unknown anchor '(.*)' referenced`)
 )
 
-// yamlSlips are causes that the library reports in other words, or on another line.
-var yamlSlips = []struct {
+// yamlMistakes are causes that the library reports in other words, or on another line.
+var yamlMistakes = []struct {
 	pattern *regexp.Regexp
 	message string
 }{
@@ -101,7 +101,7 @@ func syntaxError(path, text string, err error) error {
 		at.line = lineOf(strings.Index(text, "*"+m[1]))
 		return at.errorf("a value that starts with * refers to an anchor, and there is none by that name; put the value in quotes")
 	}
-	for _, slip := range yamlSlips {
+	for _, slip := range yamlMistakes {
 		if found := slip.pattern.FindStringIndex(text); found != nil {
 			return place{path, lineOf(found[0])}.errorf("%s", slip.message)
 		}
@@ -261,7 +261,7 @@ func (r *yamlReader) readGroups(n *yaml.Node, doc *document) error {
 		return err
 	}
 	if len(pairs) > maxSections {
-		return pairs[maxSections].at.errorf("the file has over %d groups; %s", maxSections, tooMuch)
+		return pairs[maxSections].at.errorf("the file has over %d groups; %s", maxSections, overLimitAdvice)
 	}
 	for _, p := range pairs {
 		g := &groupSection{name: p.key, at: p.at}

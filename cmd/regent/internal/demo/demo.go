@@ -1,5 +1,5 @@
 // Package demo runs a whole cluster on loopback, kills its master, and tells what happened. Everything in
-// the story is measured on real processes.
+// the walkthrough is measured on real processes.
 package demo
 
 import (
@@ -29,11 +29,11 @@ const (
 
 // Options say how the demo runs.
 type Options struct {
-	// Once ends the demo with its story. Otherwise it stays up until the context ends.
+	// Once ends the demo with its walkthrough. Otherwise it stays up until the context ends.
 	Once    bool
 	Environ []string
 	Screen  *display.Screen
-	// Told is called when the story is over.
+	// Told is called when the walkthrough is over.
 	Told func(Result)
 }
 
@@ -49,16 +49,16 @@ type Result struct {
 	Lost         int          `json:"lost"`
 }
 
-type story struct {
-	*stage
+type walkthrough struct {
+	*cluster
 	out    *display.Screen
 	writer *writer
 	result Result
 }
 
-// Run tells the story, and returns once all that it started is gone.
+// Run shows the walkthrough, and returns once all that it started is gone.
 func Run(ctx context.Context, o Options) (err error) {
-	s := &story{stage: &stage{running: map[string]*process{}}, out: o.Screen}
+	s := &walkthrough{cluster: &cluster{running: map[string]*process{}}, out: o.Screen}
 	if s.redisPath, err = findRedis(); err != nil {
 		return err
 	}
@@ -80,7 +80,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	if s.sandbox, err = newSandbox(environ); err != nil {
 		return err
 	}
-	// go-redis's own log would report the crash in the middle of the story.
+	// go-redis's own log would report the crash in the middle of the walkthrough.
 	logging.Disable()
 	s.writer = &writer{regent: s.client, firstAck: map[string]time.Time{}}
 
@@ -110,17 +110,19 @@ func Run(ctx context.Context, o Options) (err error) {
 	if o.Once {
 		return nil
 	}
-	return s.stay(ctx)
+	return s.followEvents(ctx)
 }
 
-func (s *story) heading(number int, title string) {
+func (s *walkthrough) heading(number int, title string) {
 	s.out.Blank()
 	s.out.Linef("%s %s", s.out.Paint(display.Accent, fmt.Sprintf("%d.", number)), s.out.Paint(display.Bold, title))
 }
 
-func (s *story) say(format string, args ...any) { s.out.Hang("  ", display.Textf(format, args...)) }
+func (s *walkthrough) say(format string, args ...any) {
+	s.out.Hang("  ", display.Textf(format, args...))
+}
 
-func (s *story) setUp(ctx context.Context) error {
+func (s *walkthrough) setUp(ctx context.Context) error {
 	s.heading(1, "Start three Regent nodes, a master and two replicas")
 	for i := range size {
 		if err := s.startNode(i); err != nil {
@@ -149,7 +151,7 @@ func (s *story) setUp(ctx context.Context) error {
 	})
 }
 
-func (s *story) warmUp(ctx context.Context) error {
+func (s *walkthrough) warmUp(ctx context.Context) error {
 	err := s.await(ctx, "the writer", func() error {
 		if count, _ := s.writer.progress(""); count < warmUpWrites {
 			return fmt.Errorf("only %d writes have been acknowledged", count)
@@ -162,7 +164,7 @@ func (s *story) warmUp(ctx context.Context) error {
 	return s.showHealthy(ctx)
 }
 
-func (s *story) showHealthy(ctx context.Context) error {
+func (s *walkthrough) showHealthy(ctx context.Context) error {
 	g, err := s.awaitHealth(ctx)
 	if err == nil {
 		s.out.Tree(g)
@@ -170,7 +172,7 @@ func (s *story) showHealthy(ctx context.Context) error {
 	return err
 }
 
-func (s *story) crash(ctx context.Context) error {
+func (s *walkthrough) crash(ctx context.Context) error {
 	old, master := loopback(s.redisPort(0)), s.running[s.redisName(0)]
 	s.heading(2, "Kill the master while a client is writing to it")
 	delete(s.running, master.name)
@@ -213,10 +215,10 @@ func (s *story) crash(ctx context.Context) error {
 	return nil
 }
 
-func (s *story) countLoss(ctx context.Context) (err error) {
+func (s *walkthrough) countLoss(ctx context.Context) (err error) {
 	r := &s.result
 	s.heading(3, "Count the damage")
-	if r.Acknowledged, r.Lost, err = s.writer.audit(ctx, r.Failover.To); err != nil {
+	if r.Acknowledged, r.Lost, err = s.writer.countLost(ctx, r.Failover.To); err != nil {
 		return fmt.Errorf("reading the writes back: %w", err)
 	}
 	s.say("Writes resumed %s after the kill.", s.out.Paint(display.Bold, display.Span(time.Duration(r.Outage))))
@@ -228,7 +230,7 @@ func (s *story) countLoss(ctx context.Context) (err error) {
 	return nil
 }
 
-func (s *story) bringBack(ctx context.Context) error {
+func (s *walkthrough) bringBack(ctx context.Context) error {
 	s.heading(4, "Bring the old master back")
 	started := time.Now()
 	if err := s.startRedis(0); err != nil {
@@ -250,8 +252,8 @@ func (s *story) bringBack(ctx context.Context) error {
 	return s.showHealthy(ctx)
 }
 
-// stay lists things to try, and then shows the events that they cause.
-func (s *story) stay(ctx context.Context) error {
+// followEvents lists things to try, and then shows the events that they cause.
+func (s *walkthrough) followEvents(ctx context.Context) error {
 	s.heading(5, "Try it yourself, from another terminal")
 	regent := s.commandName()
 	cli := strings.Replace(filepath.Base(s.redisPath), "-server", "-cli", 1)
@@ -292,7 +294,7 @@ func (s *story) stay(ctx context.Context) error {
 }
 
 // commandName is how a shell in any directory can run this program.
-func (s *story) commandName() string {
+func (s *walkthrough) commandName() string {
 	if path, err := exec.LookPath("regent"); err == nil {
 		found, _ := os.Stat(path)
 		self, _ := os.Stat(s.regentPath)

@@ -15,28 +15,28 @@ import (
 
 // sandbox owns the demo's directory and processes.
 //
-// The processes share a process group. A janitor outside that group waits for the end of a pipe that only
+// The processes share a process group. A cleaner outside that group waits for the end of a pipe that only
 // this process can write to, then kills the group and removes the directory. So the same clean-up runs
 // however this process ends, kill -9 included.
 type sandbox struct {
 	dir     string
 	environ []string
-	// anchor founds the process group, and is reaped last so that the group's id cannot be reused.
-	anchor, janitor *exec.Cmd
-	lifeline        *os.File
-	processes       []*process
+	// groupLeader founds the process group, and is reaped last so that the group's id cannot be reused.
+	groupLeader, cleaner *exec.Cmd
+	cleanerInput         *os.File
+	processes            []*process
 }
 
-const janitorScript = `trap '' HUP INT TERM; read -r _; kill -s KILL -- "-$1"; rm -rf -- "$2" || { sleep 1; rm -rf -- "$2"; }`
+const cleanerScript = `trap '' HUP INT TERM; read -r _; kill -s KILL -- "-$1"; rm -rf -- "$2" || { sleep 1; rm -rf -- "$2"; }`
 
 func newSandbox(environ []string) (_ *sandbox, err error) {
 	s := &sandbox{environ: environ}
-	watched, lifeline, err := os.Pipe()
+	watched, cleanerInput, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
 	defer watched.Close()
-	s.lifeline = lifeline
+	s.cleanerInput = cleanerInput
 	defer func() {
 		if err != nil {
 			err = errors.Join(fmt.Errorf("cannot prepare the demo: %w", err), s.close())
@@ -56,10 +56,10 @@ func newSandbox(environ []string) (_ *sandbox, err error) {
 		}
 		return cmd, nil
 	}
-	if s.anchor, err = shell("read -r _"); err != nil {
+	if s.groupLeader, err = shell("read -r _"); err != nil {
 		return nil, err
 	}
-	s.janitor, err = shell(janitorScript, "regent-demo-janitor", strconv.Itoa(s.anchor.Process.Pid), s.dir)
+	s.cleaner, err = shell(cleanerScript, "regent-demo-janitor", strconv.Itoa(s.groupLeader.Process.Pid), s.dir)
 	return s, err
 }
 
@@ -68,8 +68,8 @@ func (s *sandbox) close() error {
 	for _, p := range s.processes {
 		p.kill()
 	}
-	s.lifeline.Close()
-	for _, shell := range []*exec.Cmd{s.janitor, s.anchor} {
+	s.cleanerInput.Close()
+	for _, shell := range []*exec.Cmd{s.cleaner, s.groupLeader} {
 		if shell != nil {
 			_ = shell.Wait() // RemoveAll reports what matters.
 		}
@@ -92,7 +92,7 @@ func (s *sandbox) start(name string, argv ...string) (*process, error) {
 	}
 	defer log.Close()
 	p.cmd.Dir, p.cmd.Env, p.cmd.Stdout, p.cmd.Stderr = s.dir, s.environ, log, log
-	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: s.anchor.Process.Pid}
+	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: s.groupLeader.Process.Pid}
 	if err := p.cmd.Start(); err != nil {
 		return nil, fmt.Errorf("starting %s: %w", name, err)
 	}

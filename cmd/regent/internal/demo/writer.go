@@ -74,8 +74,8 @@ func (w *writer) progress(addr string) (int, time.Time) {
 	return w.count, w.firstAck[addr]
 }
 
-// audit counts the writes acknowledged so far, and those of them that the server at addr lacks.
-func (w *writer) audit(ctx context.Context, addr string) (acked, lost int, err error) {
+// countLost counts the writes acknowledged so far, and those of them that the server at addr lacks.
+func (w *writer) countLost(ctx context.Context, addr string) (acked, lost int, err error) {
 	w.mu.Lock()
 	want, acked := slices.Clone(w.acked), w.count
 	w.mu.Unlock()

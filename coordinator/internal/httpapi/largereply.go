@@ -11,8 +11,8 @@ import (
 const (
 	// batchBytes is how much of a list or a stream is gathered before it is written.
 	batchBytes = 16 << 10
-	// pictureBytes is the usual size of a group's picture, which a slow reader keeps from being freed.
-	pictureBytes = 2 << 10
+	// entryBytes is the usual size of a group's entry, which a slow reader keeps from being freed.
+	entryBytes = 2 << 10
 	// concurrentScrapes is how many copies of the metrics are made at a time.
 	concurrentScrapes = 2
 )
@@ -49,12 +49,12 @@ func sendList[T any](c *call, empty any, items []T) error {
 // does not read then holds its copy, for which it is charged, and not the turn of the next.
 func inOnePiece(handler http.Handler) http.Handler {
 	turns := make(chan struct{}, concurrentScrapes)
-	render := func(into *recording, r *http.Request) {
+	render := func(into *bufferedReply, r *http.Request) {
 		defer func() { <-turns }()
 		handler.ServeHTTP(into, r)
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		reply := recording{header: w.Header(), status: http.StatusOK}
+		reply := bufferedReply{header: w.Header(), status: http.StatusOK}
 		select {
 		case turns <- struct{}{}:
 			render(&reply, r)
@@ -65,14 +65,14 @@ func inOnePiece(handler http.Handler) http.Handler {
 	})
 }
 
-type recording struct {
+type bufferedReply struct {
 	bytes.Buffer
 	header http.Header
 	status int
 }
 
-func (r *recording) Header() http.Header    { return r.header }
-func (r *recording) WriteHeader(status int) { r.status = status }
+func (r *bufferedReply) Header() http.Header    { return r.header }
+func (r *bufferedReply) WriteHeader(status int) { r.status = status }
 
-// holdPictures charges for that many groups' pictures, and reports whether the connection is still open.
-func (c *call) holdPictures(n int) bool { return c.client.Hold(admission.Source, n*pictureBytes) }
+// chargeForEntries charges for that many groups' entries, and reports whether the connection is still open.
+func (c *call) chargeForEntries(n int) bool { return c.client.Hold(admission.Source, n*entryBytes) }

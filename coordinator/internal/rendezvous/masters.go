@@ -9,21 +9,21 @@ import (
 	"regent/failover"
 )
 
-// leads knows to which master each of a group's addresses leads. It is kept apart from the search's rounds,
+// addressMasters knows to which master each of a group's addresses leads. It is kept apart from the search's rounds,
 // which a server that hangs would hold up.
-type leads struct {
+type addressMasters struct {
 	// masters has a run id for each address that answered, and "" for a replica that leads to no master.
 	masters atomic.Pointer[[]string]
 }
 
 // onlyTo reports whether every address has been tried, and none is or follows another master.
-func (l *leads) onlyTo(runID string) bool {
-	masters := l.masters.Load()
+func (a *addressMasters) onlyTo(runID string) bool {
+	masters := a.masters.Load()
 	return masters != nil && !slices.ContainsFunc(*masters, func(id string) bool { return id != runID })
 }
 
 // follow visits the addresses in turn until ctx ends.
-func (l *leads) follow(ctx context.Context, g Group) {
+func (a *addressMasters) follow(ctx context.Context, g Group) {
 	for ok := true; ok; ok = pause(ctx, 2*round) {
 		samples := map[string]*failover.Sample{failover.ParkAddr: nil, "": nil}
 		visit := func(addr string) *failover.Sample {
@@ -39,7 +39,7 @@ func (l *leads) follow(ctx context.Context, g Group) {
 			}
 		}
 		if ctx.Err() == nil {
-			l.masters.Store(&masters)
+			a.masters.Store(&masters)
 		}
 	}
 }

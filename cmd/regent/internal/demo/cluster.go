@@ -20,12 +20,12 @@ const (
 	group = "demo"
 	// size is the number of nodes, and of Redis servers.
 	size = 3
-	// patience is for a machine that is very busy.
-	patience = time.Minute
+	// waitLimit is for a machine that is very busy.
+	waitLimit = time.Minute
 )
 
-// stage is the running cluster.
-type stage struct {
+// cluster is the running cluster.
+type cluster struct {
 	*sandbox
 	regentPath, redisPath string
 	base                  int
@@ -34,10 +34,10 @@ type stage struct {
 	running map[string]*process
 }
 
-func (s *stage) redisPort(i int) int    { return s.base + 1 + i }
-func (s *stage) sentinelPort(i int) int { return s.base + 11 + i }
-func (s *stage) httpPort(i int) int     { return s.base + 14 + i }
-func (s *stage) peerPort(i int) int     { return s.base + 17 + i }
+func (s *cluster) redisPort(i int) int    { return s.base + 1 + i }
+func (s *cluster) sentinelPort(i int) int { return s.base + 11 + i }
+func (s *cluster) httpPort(i int) int     { return s.base + 14 + i }
+func (s *cluster) peerPort(i int) int     { return s.base + 17 + i }
 
 func addrs(port func(int) int) (list []string) {
 	for i := range size {
@@ -55,7 +55,7 @@ func findRedis() (string, error) {
 	return "", errors.New("the demo needs redis-server or valkey-server on the PATH; install one with `apt-get install redis-server` or `brew install redis`")
 }
 
-func (s *stage) launch(name string, argv ...string) error {
+func (s *cluster) launch(name string, argv ...string) error {
 	p, err := s.start(name, argv...)
 	if err == nil {
 		s.running[name] = p
@@ -63,10 +63,10 @@ func (s *stage) launch(name string, argv ...string) error {
 	return err
 }
 
-func (s *stage) redisName(i int) string { return "redis-" + strconv.Itoa(s.redisPort(i)) }
+func (s *cluster) redisName(i int) string { return "redis-" + strconv.Itoa(s.redisPort(i)) }
 
 // createRedis starts server i, which unless it is the first follows the first.
-func (s *stage) createRedis(i int) error {
+func (s *cluster) createRedis(i int) error {
 	name := s.redisName(i)
 	conf := fmt.Sprintf("bind 127.0.0.1\nport %d\ndir ./%s\nrepl-diskless-sync-delay 0\n", s.redisPort(i), name)
 	if i > 0 {
@@ -78,11 +78,11 @@ func (s *stage) createRedis(i int) error {
 	return s.startRedis(i)
 }
 
-func (s *stage) startRedis(i int) error {
+func (s *cluster) startRedis(i int) error {
 	return s.launch(s.redisName(i), s.redisPath, filepath.Join(s.dir, s.redisName(i)+".conf"))
 }
 
-func (s *stage) startNode(i int) error {
+func (s *cluster) startNode(i int) error {
 	name := "n" + strconv.Itoa(i+1)
 	return s.launch(name, s.regentPath, "serve", "--name", name, "--data-dir", filepath.Join(s.dir, name),
 		"--port", strconv.Itoa(s.sentinelPort(i)), "--http-port", strconv.Itoa(s.httpPort(i)), "--peer-port", strconv.Itoa(s.peerPort(i)),
@@ -90,8 +90,8 @@ func (s *stage) startNode(i int) error {
 }
 
 // await polls check until it passes. It gives up at once if a process has died.
-func (s *stage) await(ctx context.Context, what string, check func() error) error {
-	for deadline := time.Now().Add(patience); ; {
+func (s *cluster) await(ctx context.Context, what string, check func() error) error {
+	for deadline := time.Now().Add(waitLimit); ; {
 		err := check()
 		if err == nil {
 			return nil
@@ -102,7 +102,7 @@ func (s *stage) await(ctx context.Context, what string, check func() error) erro
 			}
 		}
 		if time.Now().After(deadline) {
-			return fmt.Errorf("waited %s for %s: %w", patience, what, err)
+			return fmt.Errorf("waited %s for %s: %w", waitLimit, what, err)
 		}
 		if !pause(ctx, 25*time.Millisecond) {
 			return ctx.Err()
@@ -110,7 +110,7 @@ func (s *stage) await(ctx context.Context, what string, check func() error) erro
 	}
 }
 
-func (s *stage) awaitRedis(ctx context.Context, i int) error {
+func (s *cluster) awaitRedis(ctx context.Context, i int) error {
 	return s.await(ctx, s.redisName(i), func() error {
 		client := dialRedis(loopback(s.redisPort(i)))
 		defer client.Close()
@@ -118,7 +118,7 @@ func (s *stage) awaitRedis(ctx context.Context, i int) error {
 	})
 }
 
-func (s *stage) awaitCluster(ctx context.Context) (c api.Cluster, err error) {
+func (s *cluster) awaitCluster(ctx context.Context) (c api.Cluster, err error) {
 	err = s.await(ctx, "the nodes to elect a leader", func() (err error) {
 		c, err = s.client.Cluster(ctx)
 		if err == nil && (c.Leader == "" || c.FailureTolerance < 1) {
@@ -130,7 +130,7 @@ func (s *stage) awaitCluster(ctx context.Context) (c api.Cluster, err error) {
 }
 
 // awaitHealth waits until every server has its place, and each replica could take over.
-func (s *stage) awaitHealth(ctx context.Context) (g api.Group, err error) {
+func (s *cluster) awaitHealth(ctx context.Context) (g api.Group, err error) {
 	err = s.await(ctx, "the group to be healthy", func() (err error) {
 		if g, err = s.client.Group(ctx, group); err != nil {
 			return err
