@@ -16,7 +16,7 @@ func (n *Node) startCluster(secret string) (err error) {
 		Join: c.Join, Expect: c.Expect, Discovery: n.discovery.ForCluster(), Secret: secret,
 		ElectionTimeout: c.ElectionTimeout, Version: c.Version, Logger: c.Logger,
 	}, cluster.Handlers{
-		Applied: n.groups.Applied, Verdict: n.groups.Verdict, Current: n.groups.Current, Undecided: n.board.SetUndecided,
+		Applied: n.groups.Applied, Verdict: n.groups.Verdict, Current: n.groups.Current, Undecided: n.published.SetUndecided,
 		Lead: n.lead, Call: n.serveCall,
 		Changed: func() {
 			select {
@@ -28,9 +28,9 @@ func (n *Node) startCluster(secret string) (err error) {
 	if err != nil {
 		return err
 	}
-	n.clusterStatus = status.NewCluster(n.board, n.cluster.Status)
+	n.clusterStatus = status.NewCluster(n.published, n.cluster.Status)
 	n.run(func(ctx context.Context) { n.clusterStatus.Follow(ctx, changed) })
-	n.run(func(ctx context.Context) { n.machines.Follow(ctx, n.board.Cluster) })
+	n.run(func(ctx context.Context) { n.machines.Follow(ctx, n.published.Cluster) })
 	n.run(func(ctx context.Context) {
 		select {
 		case <-ctx.Done():
@@ -43,7 +43,7 @@ func (n *Node) startCluster(secret string) (err error) {
 
 func (n *Node) lead(ctx context.Context, clusterID string, term uint64) {
 	if n.ready() {
-		// The groups' first decisions count the voters that are on the board.
+		// The groups' first decisions count the voters that are in the view.
 		n.clusterStatus.Publish()
 		n.groups.Lead(ctx, clusterID, term)
 	}

@@ -7,7 +7,7 @@ func (n *Node) openDiscovery(secret string) (err error) {
 	quorum, group := n.config.highestQuorum()
 	n.discovery, err = discovery.New(discovery.Config{
 		Secret: secret, Join: n.config.Join, Groups: n.config.Groups, Quorum: quorum, QuorumGroup: group,
-		Fleet: n.groups, Board: n.board, Log: n.config.Logger,
+		Fleet: n.groups, View: n.published, Log: n.config.Logger,
 	})
 	return err
 }

@@ -20,14 +20,14 @@ func (n *Node) openFrontends() (err error) {
 	n.frontends, err = frontends.Open(frontends.Config{
 		Name: c.Name, Version: c.Version, Bind: c.Bind, AlsoBind: c.AlsoBind, Port: c.Port, HTTPPort: c.HTTPPort, MaxClients: c.MaxClients,
 		Secret: guard.Secret(c.Secret), AdminToken: guard.Secret(c.AdminToken), ClientPassword: guard.Secret(c.ClientPassword),
-		HTTPTLS: frontends.TLS(c.HTTPTLS), SentinelTLS: frontends.TLS(c.SentinelTLS), Hooks: list, Board: n.board, Log: c.Logger,
+		HTTPTLS: frontends.TLS(c.HTTPTLS), SentinelTLS: frontends.TLS(c.SentinelTLS), Hooks: list, View: n.published, Log: c.Logger,
 	})
 	return err
 }
 
-// startFrontends serves the board and the operations, and writes the events to the log.
+// startFrontends serves the view and the operations, and writes the events to the log.
 func (n *Node) startFrontends() {
-	handler := metrics.New(n.board, n.config.Version).CountGossip(n.cluster.GossipSent).Handler()
+	handler := metrics.New(n.published, n.config.Version).CountGossip(n.cluster.GossipSent).Handler()
 	n.run(func(ctx context.Context) { n.frontends.Serve(ctx, n.operations, handler, n.fail) })
-	n.run(func(ctx context.Context) { status.LogEvents(ctx, n.board.Events, n.config.Logger) })
+	n.run(func(ctx context.Context) { status.LogEvents(ctx, n.published.Events, n.config.Logger) })
 }

@@ -8,7 +8,7 @@ import (
 // openGroups makes the fleet, which the log fills as the cluster starts.
 func (n *Node) openGroups() {
 	redislink.LogTo(n.config.Logger)
-	n.groups = fleet.New(n.board, &n.machines, n.config.Logger)
+	n.groups = fleet.New(n.published, &n.machines, n.config.Logger)
 }
 
 // startGroups begins to probe the servers, and to fail the groups over whenever this node leads.

@@ -25,7 +25,7 @@ import (
 type Node struct {
 	config Config
 
-	board     *view.Board
+	published *view.View
 	machines  locality.Machines
 	groups    *fleet.Fleet
 	discovery *discovery.Discovery
@@ -56,7 +56,7 @@ func Start(config Config) (*Node, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reading the cluster secret: %w", err)
 	}
-	n := &Node{config: config, board: view.NewBoard(config.AlwaysAnswer), started: make(chan struct{}), failed: make(chan error, 1)}
+	n := &Node{config: config, published: view.New(config.AlwaysAnswer), started: make(chan struct{}), failed: make(chan error, 1)}
 	n.openGroups()
 	if err := n.openDiscovery(secret); err != nil {
 		return nil, err

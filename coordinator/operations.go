@@ -15,10 +15,10 @@ func (n *Node) startOperations() {
 	c := n.config
 	n.operations = &operations.Service{
 		Name: c.Name, Host: cmp.Or(c.Advertise, c.Bind), Cluster: n.cluster, ClusterStatus: n.clusterStatus,
-		Groups: n.groups, Board: n.board, Machines: &n.machines, Log: c.Logger,
+		Groups: n.groups, View: n.published, Machines: &n.machines, Log: c.Logger,
 	}
 	n.run(func(ctx context.Context) { n.operations.AddConfigured(ctx, c.Groups) })
-	n.run(func(ctx context.Context) { takeover.Run(ctx, n.board, n.operations, c.Logger) })
+	n.run(func(ctx context.Context) { takeover.Run(ctx, n.published, n.operations, c.Logger) })
 }
 
 // serveCall carries out a request that some node has forwarded to this one as the leader.

@@ -85,17 +85,17 @@ func TestChargesCoverWhatClientsHold(t *testing.T) {
 	}
 	trust := ca.ClientConfig()
 	trust.ServerName = "localhost"
-	board := view.NewBoard(true)
+	published := view.New(true)
 	for i := range 100 {
-		board.SetGroup(&view.Entry{Group: &api.Group{Name: fmt.Sprint("g", i), Epoch: 1, Master: "127.0.0.1:1", Instances: make([]api.Instance, 3)}})
+		published.SetGroup(&view.Entry{Group: &api.Group{Name: fmt.Sprint("g", i), Epoch: 1, Master: "127.0.0.1:1", Instances: make([]api.Instance, 3)}})
 	}
-	board.Events.Publish(make([]api.Event, 2000)...)
+	published.Events.Publish(make([]api.Event, 2000)...)
 	for _, c := range clients() {
 		for _, config := range []*tls.Config{nil, secure} {
 			t.Run(fmt.Sprintf("%s/sentinel=%t,tls=%t", c.name, c.sentinel, config != nil), func(t *testing.T) {
 				// ownEnd is the test's own end of a connection.
 				const count, ownEnd = 100, 1 << 10
-				pool, addr := serve(t, board, c.sentinel, config)
+				pool, addr := serve(t, published, c.sentinel, config)
 				before := inUse()
 				for range count {
 					socket := dialSlow(t, addr)
@@ -148,7 +148,7 @@ func dialSlow(t *testing.T, addr string) net.Conn {
 	return socket
 }
 
-func serve(t *testing.T, board *view.Board, asSentinel bool, config *tls.Config) (*admission.Pool, string) {
+func serve(t *testing.T, published *view.View, asSentinel bool, config *tls.Config) (*admission.Pool, string) {
 	l, err := (&net.ListenConfig{Control: smallBuffer(syscall.SO_SNDBUF)}).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -158,9 +158,9 @@ func serve(t *testing.T, board *view.Board, asSentinel bool, config *tls.Config)
 	pool := admission.NewPool(0, log)
 	go func(ctx context.Context) {
 		if asSentinel {
-			_ = sentinel.Serve(ctx, lean.Listener(l), sentinel.Options{Board: board, Guard: open, Clients: pool, TLS: config, Logger: log})
+			_ = sentinel.Serve(ctx, lean.Listener(l), sentinel.Options{View: published, Guard: open, Clients: pool, TLS: config, Logger: log})
 		} else {
-			_ = httpapi.Serve(ctx, lean.Listener(l), httpapi.Options{Board: board, Guard: open, Metrics: http.NotFoundHandler(), Clients: pool, TLS: config, Logger: log})
+			_ = httpapi.Serve(ctx, lean.Listener(l), httpapi.Options{View: published, Guard: open, Metrics: http.NotFoundHandler(), Clients: pool, TLS: config, Logger: log})
 		}
 	}(t.Context())
 	t.Cleanup(func() {

@@ -47,7 +47,7 @@ type Config struct {
 	QuorumGroup string
 
 	Fleet Fleet
-	Board *view.Board
+	View  *view.View
 	Log   *slog.Logger
 }
 
@@ -130,6 +130,6 @@ func (d *Discovery) seekCluster(ctx context.Context) {
 	cancel()
 	searching.Wait()
 	for name := range d.searches {
-		d.config.Fleet.IfUnwatched(name, func() { d.config.Board.RemoveGroup(name) })
+		d.config.Fleet.IfUnwatched(name, func() { d.config.View.RemoveGroup(name) })
 	}
 }

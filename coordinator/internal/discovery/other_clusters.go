@@ -32,7 +32,7 @@ func (d *Discovery) seekOtherClusters(ctx context.Context) {
 	for poll.Pause(ctx, 5*failover.Tick) && d.cluster.Size() <= 1 {
 		// A PUBLISH moves a master's offset, so one whose standing is in doubt is left alone.
 		for _, name := range slices.Sorted(maps.Keys(d.config.Groups)) {
-			entry, g := d.config.Board.Group(name), d.config.Fleet.Group(name)
+			entry, g := d.config.View.Group(name), d.config.Fleet.Group(name)
 			if g == nil || entry == nil || !masterServes(entry.Group) {
 				continue
 			}
@@ -47,7 +47,7 @@ func (d *Discovery) seekOtherClusters(ctx context.Context) {
 
 // mayLeave reports whether this node's cluster could end with nothing lost.
 func (d *Discovery) mayLeave() bool {
-	return len(d.config.Join) == 0 && d.cluster.Size() == 1 && d.config.Board.InTouch() &&
+	return len(d.config.Join) == 0 && d.cluster.Size() == 1 && d.config.View.InTouch() &&
 		!slices.ContainsFunc(d.config.Fleet.Groups(), func(g *watch.Group) bool { return !d.madeAgainByFile(g.Stored(), g.Knows) })
 }
 
@@ -56,7 +56,7 @@ func (d *Discovery) mayLeave() bool {
 func (d *Discovery) madeAgainByFile(stored *raftstore.Group, knows func(addr string) bool) bool {
 	g := &stored.State
 	spec, inFile := d.config.Groups[g.Name]
-	shown := d.config.Board.Group(g.Name)
+	shown := d.config.View.Group(g.Name)
 	if !inFile || shown == nil || !knows(spec.Addr) {
 		return false
 	}

@@ -46,8 +46,8 @@ func TestOnlyWhatTheFileWouldMakeAgainMayBeGivenUp(t *testing.T) {
 		}
 		g.shown.Name, g.State.Tip = "g", "a replication id"
 		c.change(g)
-		d := &Discovery{config: Config{Groups: g.file, Board: view.NewBoard(false)}}
-		d.config.Board.SetGroup(&view.Entry{Group: g.shown})
+		d := &Discovery{config: Config{Groups: g.file, View: view.New(false)}}
+		d.config.View.SetGroup(&view.Entry{Group: g.shown})
 		if d.madeAgainByFile(g.Group, failover.NewWatcher(g.State, time.Now(), time.Now()).Knows) != c.want {
 			t.Errorf("%s: want %t", name, c.want)
 		}

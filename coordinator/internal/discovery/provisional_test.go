@@ -21,11 +21,11 @@ func (f *oneGroup) Group(string) *watch.Group { return f.group }
 func (f *oneGroup) Live() bool                { return f.live }
 
 func TestSubscribersHearWhenAMasterNamedFromTheFileIsReplaced(t *testing.T) {
-	board, groups := view.NewBoard(false), &oneGroup{}
-	d := &Discovery{config: Config{Board: board, Fleet: groups}}
+	published, groups := view.New(false), &oneGroup{}
+	d := &Discovery{config: Config{View: published, Fleet: groups}}
 	var named string
 	show := func(master string) {
-		board.SetGroup(&view.Entry{Group: &api.Group{Name: "g", Master: master}, VouchedUntil: time.Now().Add(time.Hour)})
+		published.SetGroup(&view.Entry{Group: &api.Group{Name: "g", Master: master}, VouchedUntil: time.Now().Add(time.Hour)})
 		named = d.tellProvisionalSwitch("g", named)
 	}
 	show("a:1")
@@ -38,7 +38,7 @@ func TestSubscribersHearWhenAMasterNamedFromTheFileIsReplaced(t *testing.T) {
 	show("told-by-the-group:1")
 
 	var got []string
-	events, _, _ := board.Events.After(0)
+	events, _, _ := published.Events.After(0)
 	for _, e := range events {
 		got = append(got, e.Type+" "+e.Payload)
 	}

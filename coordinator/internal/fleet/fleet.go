@@ -1,5 +1,5 @@
 // Package fleet has the groups that a node watches. It passes each what the log and the other nodes say of it, runs
-// their queue, and is their way to Raft, to the board and to Redis.
+// their queue, and is their way to Raft, to the view and to Redis.
 package fleet
 
 import (
@@ -32,10 +32,10 @@ type Announced func(ctx context.Context, line string, g *raftstore.Group)
 
 // Fleet is safe for concurrent use.
 type Fleet struct {
-	board    *view.Board
-	machines *locality.Machines
-	started  time.Time
-	watching watch.Config
+	published *view.View
+	machines  *locality.Machines
+	started   time.Time
+	watching  watch.Config
 	// Attach sets these two.
 	cluster   *cluster.Cluster
 	announced Announced
@@ -56,9 +56,9 @@ type Fleet struct {
 }
 
 // New returns an empty fleet. It takes groups and verdicts at once, and publishes them, but does nothing more until Run.
-func New(board *view.Board, machines *locality.Machines, log *slog.Logger) *Fleet {
+func New(published *view.View, machines *locality.Machines, log *slog.Logger) *Fleet {
 	f := &Fleet{
-		board: board, machines: machines, started: time.Now(),
+		published: published, machines: machines, started: time.Now(),
 		groups: map[string]*watch.Group{}, early: map[string]map[string]failover.Verdict{},
 	}
 	f.watching = watch.Config{Node: newNode(f), Queue: schedule.NewQueue(), Running: new(sync.WaitGroup), Log: log}
@@ -73,7 +73,7 @@ func (f *Fleet) Attach(c *cluster.Cluster, announced Announced) {
 // Run watches the groups until ctx ends, and then closes their connections. Applied must not be called after that.
 func (f *Fleet) Run(ctx context.Context) {
 	f.watching.Queue.Run(ctx, f.started, func() {
-		outOfTouch := !f.board.InTouch()
+		outOfTouch := !f.published.InTouch()
 		for _, g := range f.Groups() {
 			g.Tick(outOfTouch)
 		}
@@ -113,7 +113,7 @@ func (f *Fleet) IfUnwatched(name string, do func()) {
 // Owner returns a group other than the one named that has a run id or an address on record, or "".
 func (f *Fleet) Owner(group, key string) string { return f.owners.other(group, key) }
 
-// Applied takes each update from the log, in order. stored is nil for a group that has been removed. The board shows
+// Applied takes each update from the log, in order. stored is nil for a group that has been removed. The view shows
 // the update by the time this returns.
 func (f *Fleet) Applied(name string, stored *raftstore.Group, events []failover.Event) {
 	switch g := f.Group(name); {
@@ -164,7 +164,7 @@ func (f *Fleet) keepEarly(node, group string, v failover.Verdict) {
 
 // Current takes a recent moment such that this node has applied all that was committed by then.
 func (f *Fleet) Current(at time.Time) {
-	f.board.SetInTouchUntil(at.Add(electionGrace))
+	f.published.SetInTouchUntil(at.Add(electionGrace))
 	f.live.Store(true)
 }
 

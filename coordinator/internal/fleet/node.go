@@ -18,19 +18,19 @@ func newNode(f *Fleet) node { return node{f, f.Owner} }
 
 func (n node) State() watch.NodeState {
 	f := n.fleet
-	return watch.NodeState{Term: f.Term(), Cluster: f.board.Cluster(), Started: f.started, Live: f.Live(), Apart: f.machines.Apart(), Owner: n.owner}
+	return watch.NodeState{Term: f.Term(), Cluster: f.published.Cluster(), Started: f.started, Live: f.Live(), Apart: f.machines.Apart(), Owner: n.owner}
 }
 
 func (n node) ShareVerdict(group string, v failover.Verdict) { n.fleet.cluster.SetVerdict(group, v) }
 
 func (n node) Publish(group string, entry *view.Entry, events []api.Event) {
-	board := n.fleet.board
+	published := n.fleet.published
 	if entry == nil {
-		board.RemoveGroup(group)
+		published.RemoveGroup(group)
 	} else {
-		board.SetGroup(entry)
+		published.SetGroup(entry)
 	}
-	board.Events.Publish(events...)
+	published.Events.Publish(events...)
 }
 
 func (n node) Server(addr string) watch.Server {

@@ -67,7 +67,7 @@ func (f *Frontends) shareFiles(ctx context.Context, clients *admission.Pool) {
 	defer ticker.Stop()
 	var alarmed time.Time
 	for warned := false; ; {
-		b := budgetFiles(f.config.Board.Groups())
+		b := budgetFiles(f.config.View.Groups())
 		clients.SetFiles(b.clients())
 		switch {
 		case b.tooLow() && time.Since(alarmed) > time.Minute:

@@ -31,8 +31,8 @@ type Config struct {
 	HTTPTLS, SentinelTLS               TLS
 	Hooks                              []hooks.Hook
 
-	Board *view.Board
-	Log   *slog.Logger
+	View *view.View
+	Log  *slog.Logger
 }
 
 // TLS names a listener's certificate files.
@@ -59,7 +59,7 @@ func Open(c Config) (_ *Frontends, err error) {
 		return nil, err
 	}
 	f.warnOfSecrets()
-	if f.hooks, err = hooks.New(c.Hooks, c.Board, c.Log); err != nil {
+	if f.hooks, err = hooks.New(c.Hooks, c.View, c.Log); err != nil {
 		return nil, err
 	}
 	if f.sentinelTLS, err = guard.ServerTLS(c.SentinelTLS.CertFile, c.SentinelTLS.KeyFile, c.SentinelTLS.ClientCAFile); err != nil {
@@ -96,16 +96,16 @@ func (f *Frontends) Serve(ctx context.Context, node view.Operations, metrics htt
 	}
 	c := f.config
 	ops, clients := selfAudit{node, f}, admission.NewPool(c.MaxClients, c.Log)
-	clients.SetFiles(budgetFiles(c.Board.Groups()).clients())
+	clients.SetFiles(budgetFiles(c.View.Groups()).clients())
 	running.Go(func() { f.shareFiles(ctx, clients) })
 	serve("HTTP", func() error {
 		return httpapi.Serve(ctx, f.http, httpapi.Options{
-			Board: c.Board, Ops: ops, Guard: f.guard, Metrics: metrics, Clients: clients, TLS: f.httpTLS, Logger: c.Log,
+			View: c.View, Ops: ops, Guard: f.guard, Metrics: metrics, Clients: clients, TLS: f.httpTLS, Logger: c.Log,
 		})
 	})
 	serve("the Sentinel port", func() error {
 		return sentinel.Serve(ctx, f.sentinel, sentinel.Options{
-			Board: c.Board, Ops: ops, Guard: f.guard, Hooks: f.hooks,
+			View: c.View, Ops: ops, Guard: f.guard, Hooks: f.hooks,
 			Clients: clients, TLS: f.sentinelTLS, Version: c.Version, Logger: c.Log,
 		})
 	})
@@ -122,7 +122,7 @@ type selfAudit struct {
 func (o selfAudit) Doctor(ctx context.Context, name string) (api.DoctorReport, error) {
 	f := o.frontends
 	report, err := o.Operations.Doctor(ctx, name)
-	report.Findings = append(budgetFiles(f.config.Board.Groups()).findings(f.config.Name), report.Findings...)
+	report.Findings = append(budgetFiles(f.config.View.Groups()).findings(f.config.Name), report.Findings...)
 	report.Findings = append(report.Findings, f.shortSecrets()...)
 	return report, err
 }

@@ -19,12 +19,12 @@ type Hook struct {
 
 // Runner runs a node's hooks.
 type Runner struct {
-	board    *view.Board
-	logger   *slog.Logger
-	hooks    []Hook
-	scripts  *scripts
-	webhooks map[string]*webhook
-	cursor   uint64
+	published *view.View
+	logger    *slog.Logger
+	hooks     []Hook
+	scripts   *scripts
+	webhooks  map[string]*webhook
+	cursor    uint64
 }
 
 // notified holds the events for which Sentinel runs the notification script. The last stands for the
@@ -37,10 +37,10 @@ var notified = map[string]bool{
 }
 
 // New checks the hooks. The Runner acts on the events published from now on.
-func New(hooks []Hook, board *view.Board, logger *slog.Logger) (*Runner, error) {
+func New(hooks []Hook, published *view.View, logger *slog.Logger) (*Runner, error) {
 	r := &Runner{
-		board: board, logger: logger, cursor: board.Events.Last(),
-		scripts: newScripts(board, logger), webhooks: map[string]*webhook{},
+		published: published, logger: logger, cursor: published.Events.Last(),
+		scripts: newScripts(published, logger), webhooks: map[string]*webhook{},
 	}
 	for i, h := range hooks {
 		var err error
@@ -73,7 +73,7 @@ func (r *Runner) Run(ctx context.Context) {
 		workers.Go(func() { w.run(ctx) })
 	}
 	for {
-		events, more, missed := r.board.Events.After(r.cursor)
+		events, more, missed := r.published.Events.After(r.cursor)
 		if missed {
 			r.logger.Warn("hooks fell behind the event stream and missed some events")
 		}
@@ -98,7 +98,7 @@ func (r *Runner) Pending() []Job {
 }
 
 func (r *Runner) dispatch(e api.Event) {
-	cluster := r.board.Cluster()
+	cluster := r.published.Cluster()
 	leader := cluster.Leader != "" && cluster.Leader == cluster.Node
 	if e.Type == "-monitor" {
 		r.scripts.forget(e.Group)
@@ -122,7 +122,7 @@ func (r *Runner) dispatch(e api.Event) {
 // role makes every node an observer of a failover that Regent only followed: a script that
 // acts only as leader has already run on the Sentinel that led it.
 func (r *Runner) role(e api.Event, leader bool) string {
-	if g := r.board.Group(e.Group); leader && (g == nil || !followed(g, e.Epoch)) {
+	if g := r.published.Group(e.Group); leader && (g == nil || !followed(g, e.Epoch)) {
 		return "leader"
 	}
 	return "observer"

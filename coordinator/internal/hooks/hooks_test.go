@@ -50,16 +50,16 @@ type rig struct {
 }
 
 func newRig(t *testing.T, hooks ...Hook) *rig {
-	board := view.NewBoard(false)
-	board.SetCluster(api.Cluster{Node: "n1", Leader: "n1"})
-	board.SetInTouchUntil(time.Now().Add(time.Hour))
-	board.Events.Publish(switched) // What came before New runs nothing.
+	published := view.New(false)
+	published.SetCluster(api.Cluster{Node: "n1", Leader: "n1"})
+	published.SetInTouchUntil(time.Now().Add(time.Hour))
+	published.Events.Publish(switched) // What came before New runs nothing.
 	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { log.Close() })
-	r, err := New(hooks, board, slog.New(slog.NewTextHandler(log, nil)))
+	r, err := New(hooks, published, slog.New(slog.NewTextHandler(log, nil)))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -74,9 +74,9 @@ func newRig(t *testing.T, hooks ...Hook) *rig {
 func (r *rig) publish(events ...api.Event) {
 	for _, e := range events {
 		if e.Type == "+switch-master" {
-			r.board.SetGroup(&view.Entry{Group: &api.Group{Name: e.Group, Master: e.To, Epoch: e.Epoch}})
+			r.published.SetGroup(&view.Entry{Group: &api.Group{Name: e.Group, Master: e.To, Epoch: e.Epoch}})
 		}
-		r.board.Events.Publish(e)
+		r.published.Events.Publish(e)
 	}
 }
 
@@ -107,7 +107,7 @@ func (r *rig) expectCalls(script string, want ...string) {
 func (r *rig) expectEvent(kind, payload string) (found api.Event) {
 	r.t.Helper()
 	lab.Eventually(r.t, kind, func() error {
-		events, _, _ := r.board.Events.After(0)
+		events, _, _ := r.published.Events.After(0)
 		for _, found = range events {
 			if found.Type == kind && strings.HasPrefix(found.Payload, payload) {
 				return nil
@@ -137,7 +137,7 @@ func TestOnlyTheLeaderOfAFailoverIsToldSo(t *testing.T) {
 		leader      bool
 		cause, want string
 	}{{true, "manual", "leader"}, {false, "crash", "observer"}, {true, "outside", "observer"}} {
-		r.board.SetGroup(&view.Entry{Group: &api.Group{Name: "cache", Paused: true}, History: []api.Failover{{Epoch: 2, Cause: c.cause}}})
+		r.published.SetGroup(&view.Entry{Group: &api.Group{Name: "cache", Paused: true}, History: []api.Failover{{Epoch: 2, Cause: c.cause}}})
 		if got := r.role(switched, c.leader); got != c.want {
 			t.Errorf("%+v: got %s", c, got)
 		}
@@ -240,7 +240,7 @@ func TestBadHooksAreRefused(t *testing.T) {
 		{NotificationScript: plain}, {NotificationScript: "sh"}, {ClientReconfigScript: t.TempDir()},
 		{Webhook: "ftp://localhost/s3cret"}, {Webhook: "http:///s3cret"}, {Webhook: "http://a b/s3cret"},
 	} {
-		if _, err := New([]Hook{h}, view.NewBoard(false), slog.Default()); err == nil || strings.Contains(err.Error(), "s3cret") {
+		if _, err := New([]Hook{h}, view.New(false), slog.Default()); err == nil || strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("%+v: got %v", h, err)
 		}
 	}

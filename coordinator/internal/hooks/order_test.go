@@ -80,20 +80,20 @@ func TestAReconfigCallWaitsUntilTheNodeWouldNameItsMaster(t *testing.T) {
 	r := newRig(t, Hook{ClientReconfigScript: script(t, "")})
 	r.scripts.retryDelay = 0
 	cutOff, inTouch := time.Time{}, time.Now().Add(time.Hour)
-	r.board.SetInTouchUntil(cutOff)
+	r.published.SetInTouchUntil(cutOff)
 	r.tell(switchOf("cache", "a", "b"))
 	r.starts()
 
 	// The node has caught up, and the event of the last switch has yet to reach the hooks.
 	r.publish(switchOf("cache", "b", "c"))
-	r.board.SetInTouchUntil(inTouch)
+	r.published.SetInTouchUntil(inTouch)
 	r.starts()
 	r.tell(switchOf("cache", "b", "c"))
 	r.scripts.finish(r.starts("cache leader start a 1 c 1")[0], askedForRetry())
 
-	r.board.SetInTouchUntil(cutOff)
+	r.published.SetInTouchUntil(cutOff)
 	r.starts()
-	r.board.SetInTouchUntil(inTouch)
+	r.published.SetInTouchUntil(inTouch)
 	r.starts("cache leader start a 1 c 1")
 }
 

@@ -72,7 +72,7 @@ func (m *move) argv(script, group string) []string {
 
 // scripts is the queue of Jobs, running ones included.
 type scripts struct {
-	board                 *view.Board
+	published             *view.View
 	output                *output
 	logger                *slog.Logger
 	timeLimit, retryDelay time.Duration
@@ -82,9 +82,9 @@ type scripts struct {
 	jobs []*Job
 }
 
-func newScripts(board *view.Board, logger *slog.Logger) *scripts {
+func newScripts(published *view.View, logger *slog.Logger) *scripts {
 	return &scripts{
-		board: board, output: newOutput(logger), logger: logger, timeLimit: timeLimit, retryDelay: retryDelay,
+		published: published, output: newOutput(logger), logger: logger, timeLimit: timeLimit, retryDelay: retryDelay,
 		changed: make(chan struct{}, 1),
 	}
 }
@@ -226,8 +226,8 @@ func (s *scripts) takeDue() (due []*Job, next <-chan time.Time) {
 // wouldName reports whether the node would give this master to a client now. It would not while it works
 // through switches that it has missed, or is cut off and may be missing one.
 func (s *scripts) wouldName(group, master string) bool {
-	g := s.board.Group(group)
-	return g != nil && g.Master == master && s.board.Vouches(g)
+	g := s.published.Group(group)
+	return g != nil && g.Master == master && s.published.Vouches(g)
 }
 
 // finish applies Sentinel's rule: exit status 1 or a signal asks for a retry, and a script that could
@@ -258,5 +258,5 @@ func (s *scripts) finish(j *Job, err error) {
 func (s *scripts) report(j *Job, event, payload, what string) {
 	message := fmt.Sprintf("the script %s %s", j.Argv[0], what)
 	s.logger.Warn(message, "group", j.group, "event", event)
-	s.board.Events.Publish(api.Event{Type: event, Group: j.group, Message: message, Payload: j.Argv[0] + " " + payload})
+	s.published.Events.Publish(api.Event{Type: event, Group: j.group, Message: message, Payload: j.Argv[0] + " " + payload})
 }

@@ -64,7 +64,7 @@ func (s *server) isOwnHost(host string) bool {
 	if _, err := netip.ParseAddr(host); err == nil || host == "" || host == "localhost" || strings.HasSuffix(host, ".localhost") {
 		return true
 	}
-	return slices.ContainsFunc(s.Board.Cluster().Nodes, func(n api.Node) bool { return hostOf(n.HTTPAddr) == host })
+	return slices.ContainsFunc(s.View.Cluster().Nodes, func(n api.Node) bool { return hostOf(n.HTTPAddr) == host })
 }
 
 func hostOf(addr string) string {

@@ -50,7 +50,7 @@ func TestOtherSitesAreKeptFromANodeWithoutASecret(t *testing.T) {
 		t.Errorf("called %s", calls)
 	}
 	r.expect(pause, 200, "", "Origin: http://127.0.0.1:27379")
-	r.board.SetCluster(api.Cluster{Nodes: []api.Node{{HTTPAddr: "laptop:27379"}}})
+	r.published.SetCluster(api.Cluster{Nodes: []api.Node{{HTTPAddr: "laptop:27379"}}})
 	for _, host := range []string{"localhost:1", "[::1]:1", "[::1]", "Laptop:27379"} {
 		r.expect(pause, 200, "", "Host: "+host)
 	}

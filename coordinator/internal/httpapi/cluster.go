@@ -18,7 +18,7 @@ type health struct {
 	Status string `json:"status"`
 }
 
-func (s *server) showCluster(c *call) error { return c.ok(s.Board.Cluster()) }
+func (s *server) showCluster(c *call) error { return c.ok(s.View.Cluster()) }
 
 func (s *server) removeNode(c *call) error {
 	if err := s.Ops.RemoveNode(c.r.Context(), c.r.PathValue("node")); err != nil {
@@ -63,7 +63,7 @@ func (s *server) healthz(c *call) error { return c.ok(health{"ok"}) }
 
 // readyz holds while the node votes and is up to date with a leader, which is when a rolling restart may go on.
 func (s *server) readyz(c *call) error {
-	reason := s.Board.Unready()
+	reason := s.View.Unready()
 	if reason == "" {
 		return c.ok(health{"ready"})
 	}

@@ -18,7 +18,7 @@ func (s *server) events(c *call) error {
 	group, follow := c.query.Get("group"), c.flag("follow", true)
 	var place uint64
 	if follow {
-		place = s.Board.Events.Last()
+		place = s.View.Events.Last()
 	}
 	place = c.number("after", place)
 	// A browser that reconnects repeats its first URL, so the header is the newer of the two.
@@ -31,7 +31,7 @@ func (s *server) events(c *call) error {
 	if c.badParam != nil {
 		return c.badParam
 	}
-	if group != "" && s.Board.Group(group) == nil {
+	if group != "" && s.View.Group(group) == nil {
 		return s.missing(group)
 	}
 	c.w.Header().Set("Content-Type", "text/event-stream")
@@ -50,7 +50,7 @@ func (s *server) streamEvents(c *call, group string, place uint64, follow bool) 
 	pass := func() {}
 	keepAlive := time.Now().Add(keepAliveEvery)
 	for {
-		events, more, missed := s.Board.Events.After(place)
+		events, more, missed := s.View.Events.After(place)
 		var err error
 		if missed && place != 0 {
 			err = c.push(appendEvent(nil, api.Event{ID: place, Time: time.Now(), Type: "events-lost", Group: group,

@@ -14,9 +14,9 @@ import (
 
 func TestEventsResume(t *testing.T) {
 	r := newRig(t)
-	r.board.Events.Publish(api.Event{Type: "one", Group: "cache"})
-	first := r.board.Events.Last()
-	r.board.Events.Publish(api.Event{Type: "two", Group: "other"}, api.Event{Type: "three", Group: "cache", Message: "x\n\ndata: y"})
+	r.published.Events.Publish(api.Event{Type: "one", Group: "cache"})
+	first := r.published.Events.Last()
+	r.published.Events.Publish(api.Event{Type: "two", Group: "other"}, api.Event{Type: "three", Group: "cache", Message: "x\n\ndata: y"})
 	const past = "GET /v1/events?follow=false"
 	for _, c := range []struct {
 		answer
@@ -35,20 +35,20 @@ func TestEventsResume(t *testing.T) {
 	r.expect(past+"&group=nope", 404, "")
 	r.expect("HEAD /v1/events", 200, "")
 
-	r.board.Events.Publish(make([]api.Event, 1<<15)...)
+	r.published.Events.Publish(make([]api.Event, 1<<15)...)
 	r.expect(past+"&group=cache", 200, "events-lost", fmt.Sprint("Last-Event-ID: ", first))
 }
 
 func TestEventsFollowFromNowAndDropAReaderThatStalls(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t)
-		r.board.Events.Publish(api.Event{Type: "before"})
+		r.published.Events.Publish(api.Event{Type: "before"})
 		resp, err := r.open("GET /v1/events")
 		if err != nil {
 			t.Fatal(err)
 		}
 		defer resp.Body.Close()
-		time.AfterFunc(100*time.Second, func() { r.board.Events.Publish(api.Event{Type: "after"}) })
+		time.AfterFunc(100*time.Second, func() { r.published.Events.Publish(api.Event{Type: "after"}) })
 		lines, keepAlives := bufio.NewScanner(resp.Body), 0
 		for lines.Scan() && !strings.HasPrefix(lines.Text(), "data:") {
 			if strings.HasPrefix(lines.Text(), ":") {
@@ -59,7 +59,7 @@ func TestEventsFollowFromNowAndDropAReaderThatStalls(t *testing.T) {
 			t.Errorf("got %q after %d keep-alives", lines.Text(), keepAlives)
 		}
 
-		r.board.Events.Publish(make([]api.Event, 1000)...)
+		r.published.Events.Publish(make([]api.Event, 1000)...)
 		time.Sleep(writeTimeout + time.Second)
 		if _, err := io.ReadAll(resp.Body); err == nil {
 			t.Error("the stream was not cut")

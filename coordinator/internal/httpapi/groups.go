@@ -20,7 +20,7 @@ type failoverList struct {
 // listGroups, like showGroup and history, answers without a leader: that is when an operator needs it.
 func (s *server) listGroups(c *call) error {
 	var groups []*api.Group
-	for _, e := range s.Board.Groups() {
+	for _, e := range s.View.Groups() {
 		groups = append(groups, e.Group)
 	}
 	if !c.chargeForEntries(len(groups)) {
@@ -32,7 +32,7 @@ func (s *server) listGroups(c *call) error {
 func (s *server) showGroup(c *call) error { return s.replyWithGroup(c, http.StatusOK) }
 
 func (s *server) replyWithGroup(c *call, status int) error {
-	e := s.Board.Group(c.group())
+	e := s.View.Group(c.group())
 	if e == nil {
 		return s.missing(c.group())
 	}
@@ -118,8 +118,8 @@ func (s *server) history(c *call) error {
 	}
 	var entries []*view.Entry
 	if name := c.group(); name == "" {
-		entries = s.Board.Groups()
-	} else if e := s.Board.Group(name); e != nil {
+		entries = s.View.Groups()
+	} else if e := s.View.Group(name); e != nil {
 		entries = append(entries, e)
 	} else {
 		return s.missing(name)

@@ -22,19 +22,19 @@ import (
 
 // rig is a server on in-memory connections, so that tests of time-outs can run on synctest's clock.
 type rig struct {
-	t      testing.TB
-	board  *view.Board
-	ops    *fakeOps
-	pipes  *pipes
-	client *http.Client
-	stop   func()
+	t         testing.TB
+	published *view.View
+	ops       *fakeOps
+	pipes     *pipes
+	client    *http.Client
+	stop      func()
 }
 
 func newRig(t testing.TB, adjust ...func(*Options)) *rig {
-	r := &rig{t: t, board: view.NewBoard(false), ops: &fakeOps{}, pipes: &pipes{make(chan net.Conn), make(chan struct{})}}
-	r.board.SetInTouchUntil(time.Now().Add(24 * time.Hour))
-	r.board.SetGroup(cache(1, "a:1"))
-	o := Options{Board: r.board, Ops: r.ops, Metrics: metrics.New(r.board, "").Handler(), Logger: slog.New(slog.DiscardHandler)}
+	r := &rig{t: t, published: view.New(false), ops: &fakeOps{}, pipes: &pipes{make(chan net.Conn), make(chan struct{})}}
+	r.published.SetInTouchUntil(time.Now().Add(24 * time.Hour))
+	r.published.SetGroup(cache(1, "a:1"))
+	o := Options{View: r.published, Ops: r.ops, Metrics: metrics.New(r.published, "").Handler(), Logger: slog.New(slog.DiscardHandler)}
 	withSecrets(t, "", "")(&o)
 	for _, f := range adjust {
 		f(&o)

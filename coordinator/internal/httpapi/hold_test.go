@@ -11,9 +11,9 @@ func TestHeldLookUps(t *testing.T) {
 	hold := func(r *rig) {
 		e := cache(1, "a:1")
 		e.HoldUntil = time.Now().Add(holdFor)
-		r.board.SetGroup(e)
+		r.published.SetGroup(e)
 	}
-	switchOver := func(r *rig) { r.board.SetGroup(cache(2, "c:1")) }
+	switchOver := func(r *rig) { r.published.SetGroup(cache(2, "c:1")) }
 	for _, c := range []struct {
 		name, path string
 		change     func(*rig)
@@ -27,10 +27,10 @@ func TestHeldLookUps(t *testing.T) {
 		{"blocking", "/master?after=0", switchOver, changeAt, 200, `"addr":"c:1"`},
 		{"old master's check", "/instances/a:1/is-master", switchOver, changeAt, 503, "not the master"},
 		{"new master's check", "/instances/c:1/is-master", switchOver, changeAt, 200, ""},
-		{"false alarm", "/master", func(r *rig) { r.board.SetGroup(cache(1, "a:1")) }, changeAt, 200, `"addr":"a:1"`},
+		{"false alarm", "/master", func(r *rig) { r.published.SetGroup(cache(1, "a:1")) }, changeAt, 200, `"addr":"a:1"`},
 		{"runs out", "/master", func(*rig) {}, holdFor, 200, `"addr":"a:1"`},
 		{"renewed", "/master", hold, changeAt + holdFor, 200, `"addr":"a:1"`},
-		{"removed", "/master", func(r *rig) { r.board.RemoveGroup("cache") }, changeAt, 404, ""},
+		{"removed", "/master", func(r *rig) { r.published.RemoveGroup("cache") }, changeAt, 404, ""},
 		{"shutdown", "/master", func(r *rig) { r.stop() }, changeAt, 503, "stopped"},
 		{"status", "", switchOver, 0, 200, ""},
 		{"replicas", "/replicas", switchOver, 0, 200, ""},
@@ -57,8 +57,8 @@ func TestNodeThatCannotVouchHoldsNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, e, began := newRig(t), cache(1, "a:1"), time.Now()
 		e.HoldUntil = began.Add(time.Second)
-		r.board.SetGroup(e)
-		r.board.SetInTouchUntil(time.Time{})
+		r.published.SetGroup(e)
+		r.published.SetInTouchUntil(time.Time{})
 		if r.expect(getCache+"/master", 503, "cannot vouch"); time.Since(began) != 0 {
 			t.Errorf("answered after %s", time.Since(began))
 		}

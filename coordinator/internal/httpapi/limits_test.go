@@ -37,7 +37,7 @@ func TestRefusalReachesAClientThatSendsAllBeforeItReads(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		o := Options{Board: view.NewBoard(false), TLS: config, Logger: slog.New(slog.DiscardHandler)}
+		o := Options{View: view.New(false), TLS: config, Logger: slog.New(slog.DiscardHandler)}
 		withSecrets(t, "adm", "")(&o)
 		go func() { _ = Serve(t.Context(), l, o) }()
 		for _, c := range []struct {

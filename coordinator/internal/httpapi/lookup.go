@@ -36,13 +36,13 @@ func (s *server) lookUp(c *call, ofMaster bool) (*view.Entry, <-chan struct{}, e
 		}
 	}
 	name := c.group()
-	e, switched := s.Board.Watch(name)
-	answers := func() bool { return stale && s.Board.Decided(name) || s.Board.Vouches(e) }
+	e, switched := s.View.Watch(name)
+	answers := func() bool { return stale && s.View.Decided(name) || s.View.Vouches(e) }
 	for ofMaster && e.Held() && answers() {
-		if err := s.Board.AwaitRelease(c.r.Context(), name); err != nil {
+		if err := s.View.AwaitRelease(c.r.Context(), name); err != nil {
 			return nil, nil, err
 		}
-		e, switched = s.Board.Watch(name)
+		e, switched = s.View.Watch(name)
 	}
 	switch {
 	case e == nil && (stale || consistent):
@@ -54,17 +54,17 @@ func (s *server) lookUp(c *call, ofMaster bool) (*view.Entry, <-chan struct{}, e
 	case e.Unverified:
 		return nil, nil, api.Errorf(api.CodeUnavailable, "group %q was restored, and its master has not been checked against the live servers; see `regent status`, or add ?stale=true", name)
 	case stale:
-		return nil, nil, api.Errorf(api.CodeUnavailable, "%s, and does not know whether the last change to group %q was committed; ask another node", s.Board.Doubt(), name)
+		return nil, nil, api.Errorf(api.CodeUnavailable, "%s, and does not know whether the last change to group %q was committed; ask another node", s.View.Doubt(), name)
 	}
-	return nil, nil, api.Errorf(api.CodeUnavailable, "%s and cannot vouch for group %q; ask another node, or add ?stale=true", s.Board.Doubt(), name)
+	return nil, nil, api.Errorf(api.CodeUnavailable, "%s and cannot vouch for group %q; ask another node, or add ?stale=true", s.View.Doubt(), name)
 }
 
-// missing is the error for a group that is not on the Board, which a node that is behind cannot deny.
+// missing is the error for a group that is not in the View, which a node that is behind cannot deny.
 func (s *server) missing(name string) error {
-	if s.Board.Vouches(nil) {
+	if s.View.Vouches(nil) {
 		return view.NoGroup(name)
 	}
-	return api.Errorf(api.CodeUnavailable, "%s and knows no group %q; ask another node", s.Board.Doubt(), name)
+	return api.Errorf(api.CodeUnavailable, "%s and knows no group %q; ask another node", s.View.Doubt(), name)
 }
 
 func (s *server) master(c *call) error {
@@ -81,7 +81,7 @@ func (s *server) master(c *call) error {
 		deadline := time.Now().Add(wait)
 		var cannotVouch func() bool
 		if name := c.group(); !c.flag("stale", false) {
-			cannotVouch = func() bool { return !s.Board.Vouches(s.Board.Group(name)) }
+			cannotVouch = func() bool { return !s.View.Vouches(s.View.Group(name)) }
 		}
 		c.client.Enter(admission.Listening)
 		pass := func() {}

@@ -50,13 +50,13 @@ func TestLookUps(t *testing.T) {
 
 	odd := cache(1, "[::1]:2")
 	odd.Name = "a/b?<é>"
-	r.board.SetGroup(odd)
+	r.published.SetGroup(odd)
 	r.expect("GET /v1/groups/a%2Fb%3F%3C%C3%A9%3E/master", 200, `"host":"::1","port":2`)
 }
 
 func TestLookUpsNeedANodeThatVouches(t *testing.T) {
 	r := newRig(t)
-	r.board.SetInTouchUntil(time.Time{})
+	r.published.SetInTouchUntil(time.Time{})
 	for _, path := range []string{"/master", "/replicas", "/instances/a:1/is-master", "/instances/c:1/is-readable"} {
 		r.expect(getCache+path, 503, "cannot vouch")
 		r.expect(getCache+path+"?stale=true", 200, "")
@@ -69,21 +69,21 @@ func TestLookUpsNeedANodeThatVouches(t *testing.T) {
 
 	e := cache(1, "a:1")
 	e.VouchedUntil = time.Now().Add(time.Hour)
-	r.board.SetGroup(e)
+	r.published.SetGroup(e)
 	r.expect(getCache+"/master", 200, "")
 	r.ops.behave(errors.New("no leader"), 0)
 	r.expect(getCache+"/master?consistent=true", 503, "no leader")
 
-	r.board.SetInTouchUntil(time.Now().Add(time.Hour))
+	r.published.SetInTouchUntil(time.Now().Add(time.Hour))
 	r.expect("GET /readyz", 200, "")
-	r.board.SetGroup(&view.Entry{Group: e.Group, Unverified: true})
+	r.published.SetGroup(&view.Entry{Group: e.Group, Unverified: true})
 	r.expect(getCache+"/master", 503, "restored")
 }
 
 func TestBlockingLookUp(t *testing.T) {
 	const changeAt = 50 * time.Second
-	switchOver := func(r *rig) { r.board.SetGroup(cache(2, "c:1")) }
-	loseTouch := func(r *rig) { r.board.SetInTouchUntil(time.Time{}) }
+	switchOver := func(r *rig) { r.published.SetGroup(cache(2, "c:1")) }
+	loseTouch := func(r *rig) { r.published.SetInTouchUntil(time.Time{}) }
 	for _, c := range []struct {
 		name, query string
 		change      func(*rig)
@@ -95,7 +95,7 @@ func TestBlockingLookUp(t *testing.T) {
 		{"switch", "after=1&wait=5m", switchOver, changeAt, 200, `"addr":"c:1"`},
 		{"default wait", "after=1", switchOver, defaultWait, 200, `"epoch":1`},
 		{"node behind the client", "after=2&wait=5m", switchOver, 5 * time.Minute, 200, `"epoch":2`},
-		{"removed", "after=1&wait=5m", func(r *rig) { r.board.RemoveGroup("cache") }, changeAt, 404, ""},
+		{"removed", "after=1&wait=5m", func(r *rig) { r.published.RemoveGroup("cache") }, changeAt, 404, ""},
 		{"stops vouching", "after=1&wait=5m", loseTouch, changeAt, 503, "cannot vouch"},
 		{"stale", "after=1&wait=5m&stale=true", loseTouch, 5 * time.Minute, 200, `"epoch":1`},
 		{"shutdown", "after=1&wait=5m", func(r *rig) { r.stop() }, changeAt, 503, "stopped"},
@@ -119,9 +119,9 @@ func TestBlockingLookUp(t *testing.T) {
 func TestAllWaitersHearOfASwitchThoughOneNeverReads(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const waiters = 5000
-		s := &server{Options: Options{Board: view.NewBoard(true)}}
+		s := &server{Options: Options{View: view.New(true)}}
 		withSecrets(t, "", "")(&s.Options)
-		s.Board.SetGroup(cache(1, "a:1"))
+		s.View.SetGroup(cache(1, "a:1"))
 		handler := s.handler()
 		var heard atomic.Int64
 		var all sync.WaitGroup
@@ -140,7 +140,7 @@ func TestAllWaitersHearOfASwitchThoughOneNeverReads(t *testing.T) {
 			})
 		}
 		synctest.Wait()
-		s.Board.SetGroup(cache(2, "c:1"))
+		s.View.SetGroup(cache(2, "c:1"))
 		time.Sleep(2 * turnLimit)
 		if heard.Load() != waiters {
 			t.Errorf("%d of %d heard", heard.Load(), waiters)
@@ -160,9 +160,9 @@ func (writerReply) WriteHeader(int)                  {}
 func (writerReply) SetWriteDeadline(time.Time) error { return nil }
 
 func BenchmarkMasterLookUp(b *testing.B) {
-	s := &server{Options: Options{Board: view.NewBoard(true)}}
+	s := &server{Options: Options{View: view.New(true)}}
 	withSecrets(b, "token", "")(&s.Options)
-	s.Board.SetGroup(cache(1, "a:1"))
+	s.View.SetGroup(cache(1, "a:1"))
 	handler, request := s.handler(), httptest.NewRequest("GET", "/v1/groups/cache/master", http.NoBody)
 	b.ReportAllocs()
 	for b.Loop() {

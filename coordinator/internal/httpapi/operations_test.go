@@ -134,7 +134,7 @@ func TestHistoryIsNewestFirst(t *testing.T) {
 		for _, id := range ids {
 			e.History = append(e.History, api.Failover{ID: uint64(id), Started: time.Unix(id, 0)})
 		}
-		r.board.SetGroup(e)
+		r.published.SetGroup(e)
 	}
 	for path, want := range map[string]string{"/v1/history": "4321", "/v1/history?limit=3": "432", "/v1/groups/x/history": "31"} {
 		got := ""

@@ -38,7 +38,7 @@ const (
 
 // Options is what Serve shows and acts on.
 type Options struct {
-	Board   *view.Board
+	View    *view.View
 	Ops     view.Operations
 	Guard   *guard.Guard
 	Metrics http.Handler

@@ -19,7 +19,7 @@ var (
 
 // failovers turns the groups' bounded histories into counters that only grow.
 type failovers struct {
-	board *view.Board
+	published *view.View
 	// since excludes what a restarted node finds in its log, which Prometheus would take for new.
 	since     time.Time
 	durations *prometheus.HistogramVec
@@ -41,8 +41,8 @@ type identity struct {
 	started int64
 }
 
-func newFailovers(board *view.Board, since time.Time) *failovers {
-	f := &failovers{board: board, since: since}
+func newFailovers(published *view.View, since time.Time) *failovers {
+	f := &failovers{published: published, since: since}
 	f.durations = prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name:    "regent_failover_duration_seconds",
 		Help:    "The time from the start of a change of master to the announcement of the new one.",
@@ -68,7 +68,7 @@ func (f *failovers) Collect(metrics chan<- prometheus.Metric) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	tallies := map[string]*tally{}
-	for _, e := range f.board.Groups() {
+	for _, e := range f.published.Groups() {
 		t := f.tallies[e.Name]
 		if t == nil {
 			t = newTally()

@@ -1,4 +1,4 @@
-// Package metrics shows a node's Board to Prometheus. Everything is worked out when it is scraped, so
+// Package metrics shows a node's View to Prometheus. Everything is worked out when it is scraped, so
 // a node that nobody scrapes pays nothing.
 package metrics
 
@@ -20,19 +20,19 @@ type Metrics struct {
 	registry *prometheus.Registry
 }
 
-// New returns the metrics of board, with those of the Go runtime and the process.
-func New(board *view.Board, version string) *Metrics {
+// New returns the metrics of published, with those of the Go runtime and the process.
+func New(published *view.View, version string) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		&state{board: board, version: version},
-		newFailovers(board, time.Now()),
+		&state{published: published, version: version},
+		newFailovers(published, time.Now()),
 	)
 	return &Metrics{registry: registry}
 }
 
-// CountGossip adds the bytes that the node has sent as gossip, which change too often for the board.
+// CountGossip adds the bytes that the node has sent as gossip, which change too often for the view.
 func (m *Metrics) CountGossip(sent func() uint64) *Metrics {
 	opts := prometheus.CounterOpts{Name: "regent_gossip_sent_bytes_total", Help: "The bytes that this node has sent in gossip packets."}
 	m.registry.MustRegister(prometheus.NewCounterFunc(opts, func() float64 { return float64(sent()) }))
@@ -110,8 +110,8 @@ func (s sink) flag(desc *prometheus.Desc, holds bool, labels ...string) {
 
 // state collects what holds now.
 type state struct {
-	board   *view.Board
-	version string
+	published *view.View
+	version   string
 }
 
 // Describe names nothing, which the registry takes as a collector whose series come and go.
@@ -120,13 +120,13 @@ func (*state) Describe(chan<- *prometheus.Desc) {}
 func (s *state) Collect(metrics chan<- prometheus.Metric) {
 	out := sink(metrics)
 	out.gauge(buildInfo, 1, s.version)
-	out.flag(inTouch, s.board.InTouch())
-	out.flag(ready, s.board.Unready() == "")
-	collectCluster(out, s.board.Cluster())
-	entries := s.board.Groups()
+	out.flag(inTouch, s.published.InTouch())
+	out.flag(ready, s.published.Unready() == "")
+	collectCluster(out, s.published.Cluster())
+	entries := s.published.Groups()
 	out.gauge(groupCount, float64(len(entries)))
 	for _, e := range entries {
-		out.flag(groupVouched, s.board.Vouches(e), e.Name)
+		out.flag(groupVouched, s.published.Vouches(e), e.Name)
 		collectGroup(out, e.Group)
 		collectInstances(out, e.Group)
 	}

@@ -28,14 +28,14 @@ func expect(t *testing.T, m *Metrics, texts ...string) {
 }
 
 func TestState(t *testing.T) {
-	board := view.NewBoard(false)
-	m := New(board, "1.2.3")
+	published := view.New(false)
+	m := New(published, "1.2.3")
 	expect(t, m, "regent_in_touch 0", "regent_raft_is_leader 0", "regent_groups 0", "go_goroutines ", "process_open_fds ")
 
-	board.SetInTouchUntil(time.Now().Add(time.Hour))
-	board.SetCluster(api.Cluster{Node: "n1", Leader: "n1", Term: 4, Nodes: []api.Node{{Name: "n1", Voter: true, Alive: true}, {Name: "n2"}}})
+	published.SetInTouchUntil(time.Now().Add(time.Hour))
+	published.SetCluster(api.Cluster{Node: "n1", Leader: "n1", Term: 4, Nodes: []api.Node{{Name: "n1", Voter: true, Alive: true}, {Name: "n2"}}})
 	twice := api.Diagnosis{Name: "replica-down", Severity: "warning", Instance: "b:1"}
-	board.SetGroup(&view.Entry{Group: &api.Group{
+	published.SetGroup(&view.Entry{Group: &api.Group{
 		Name: `a"}\`, Master: "a:1", State: api.StateDegraded, Diagnoses: []api.Diagnosis{twice, twice},
 		Instances: []api.Instance{
 			{Addr: "a:1", State: "ok", InSync: true},
@@ -53,19 +53,19 @@ func TestState(t *testing.T) {
 		`regent_instance_up{addr="b:1",`+group+`} 0`, `!regent_replica_lag_bytes{addr="a:1"`,
 		"regent_replica_lag_seconds{addr=\"c\ufffd\\n:1\","+group+"} 1.5")
 
-	board.RemoveGroup(`a"}\`)
+	published.RemoveGroup(`a"}\`)
 	expect(t, m, "!regent_group_state", "!regent_failovers_total")
 }
 
 func TestFailoversAreCountedOnceAndOnlyGrow(t *testing.T) {
-	board := view.NewBoard(false)
-	m := New(board, "")
+	published := view.New(false)
+	m := New(published, "")
 	record := func(id uint64, outcome string, started time.Time) api.Failover {
 		return api.Failover{ID: id, Kind: "failover", Cause: "crash", Outcome: outcome, Started: started, Ended: started.Add(time.Second),
 			Steps: []api.Step{{Name: "announce", At: started.Add(20 * time.Millisecond)}}}
 	}
 	show := func(history ...api.Failover) {
-		board.SetGroup(&view.Entry{Group: &api.Group{Name: "g"}, History: history})
+		published.SetGroup(&view.Entry{Group: &api.Group{Name: "g"}, History: history})
 	}
 	const done = `regent_failovers_total{group="g",kind="failover",outcome="done"} `
 	now := time.Now()

@@ -50,7 +50,7 @@ func (s *Service) addGroup(ctx context.Context, t watch.Term, name string, spec 
 	}
 	if err == nil && reached {
 		poll.Until(ctx, membersLimit, func() bool {
-			entry := s.Board.Group(name)
+			entry := s.View.Group(name)
 			return entry == nil || entry.State == api.StateHealthy
 		})
 	}

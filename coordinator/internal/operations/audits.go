@@ -17,7 +17,7 @@ import (
 func (s *Service) inspect(ctx context.Context, name string) (*api.Group, raftstore.Access, error) {
 	if g := s.Groups.Group(name); g != nil {
 		g.Inspect(ctx)
-		if entry := s.Board.Group(name); entry != nil {
+		if entry := s.View.Group(name); entry != nil {
 			return entry.Group, g.Stored().Access, nil
 		}
 	}
@@ -31,7 +31,7 @@ func (s *Service) Doctor(ctx context.Context, name string) (api.DoctorReport, er
 	names := []string{name}
 	if name == "" {
 		names = nil
-		for _, g := range s.Board.Groups() {
+		for _, g := range s.View.Groups() {
 			names = append(names, g.Name)
 		}
 	}
@@ -43,7 +43,7 @@ func (s *Service) Doctor(ctx context.Context, name string) (api.DoctorReport, er
 		audits.Go(func() error {
 			group, access, err := s.inspect(ctx, names[i])
 			if err == nil {
-				reports[i] = room.fit(doctor.Audit(ctx, group, access, s.Board.Cluster()))
+				reports[i] = room.fit(doctor.Audit(ctx, group, access, s.View.Cluster()))
 			} else if name != "" {
 				return err
 			}

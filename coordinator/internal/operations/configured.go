@@ -32,7 +32,7 @@ func (s *Service) AddConfigured(ctx context.Context, groups map[string]api.Group
 
 // addConfigured reports whether it is done with the group, as opposed to having to wait for a leader.
 func (s *Service) addConfigured(ctx context.Context, name string, spec api.GroupSpec) bool {
-	if !s.Board.InTouch() {
+	if !s.View.InTouch() {
 		return false
 	}
 	spec.AllowUnreachable = true

@@ -34,7 +34,7 @@ func (s *Service) Serve(ctx context.Context, method string, body []byte) ([]byte
 	case method == "add" && c.Spec != nil:
 		a.Created, err = s.addGroup(ctx, t, c.Group, *c.Spec)
 	case method == methodUnreached:
-		a.Unreached = takeover.Unreached(s.Board)
+		a.Unreached = takeover.Unreached(s.View)
 	case g == nil:
 		err = view.NoGroup(c.Group)
 	case method == "set" && c.Patch != nil:
@@ -129,7 +129,7 @@ func pause(g *watch.Group, t watch.Term, paused bool) error {
 func (s *Service) remove(g *watch.Group, t watch.Term) error {
 	return g.Edit(t, func(stored *raftstore.Group) (*raftstore.Update, error) {
 		// A failover that waits may wait for ever, and must not keep a dead group from being removed.
-		c, entry := stored.State.Change, s.Board.Group(stored.State.Name)
+		c, entry := stored.State.Change, s.View.Group(stored.State.Name)
 		if entry == nil {
 			return nil, view.NoGroup(stored.State.Name)
 		}

@@ -23,7 +23,7 @@ type Service struct {
 	Cluster       *cluster.Cluster
 	ClusterStatus *status.Cluster
 	Groups        *fleet.Fleet
-	Board         *view.Board
+	View          *view.View
 	Machines      *locality.Machines
 	Log           *slog.Logger
 
@@ -86,7 +86,7 @@ func (s *Service) Failover(ctx context.Context, name string, req api.FailoverReq
 	}
 	f := *a.Failover
 	for !req.DryRun && !req.NoWait {
-		entry, updated := s.Board.Follow(name)
+		entry, updated := s.View.Follow(name)
 		if entry == nil {
 			return f, view.NoGroup(name)
 		}
@@ -96,7 +96,7 @@ func (s *Service) Failover(ctx context.Context, name string, req api.FailoverReq
 		if f.Outcome != api.OutcomeRunning || f.Detail != "" && f.Phase != "promote" {
 			break
 		}
-		if !s.Board.InTouch() {
+		if !s.View.InTouch() {
 			return f, api.Errorf(api.CodeOutcomeUnknown, "the failover has begun, but this node has lost touch with the leader; follow it on another with: regent history %s", name)
 		}
 		select {

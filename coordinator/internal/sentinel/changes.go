@@ -72,7 +72,7 @@ func (c *conn) monitor(args [][]byte) {
 	default:
 		c.change(func(ctx context.Context) error {
 			_, err := c.Ops.AddGroup(ctx, name, spec)
-			if code(err) == api.CodeConflict && c.Ops.Sync(ctx) == nil && c.Board.Group(name) != nil {
+			if code(err) == api.CodeConflict && c.Ops.Sync(ctx) == nil && c.View.Group(name) != nil {
 				return api.Errorf(api.CodeConflict, "Duplicate master name. %v", err)
 			}
 			return err
@@ -94,7 +94,7 @@ func (c *conn) remove(args [][]byte) {
 }
 
 func (s *server) removedLately(name string) bool {
-	events, _, _ := s.Board.Events.After(0)
+	events, _, _ := s.View.Events.After(0)
 	return slices.ContainsFunc(events, func(e api.Event) bool {
 		return e.Type == "-monitor" && e.Group == name && time.Since(e.Time) < removalMemory
 	})
@@ -104,7 +104,7 @@ func (c *conn) reset(args [][]byte) {
 	ctx, cancel := context.WithTimeout(c.ctx, operationTimeout)
 	defer cancel()
 	var count int64
-	for _, g := range c.Board.Groups() {
+	for _, g := range c.View.Groups() {
 		if !matchGlob(string(args[0]), g.Name) {
 			continue
 		}
@@ -129,7 +129,7 @@ func (c *conn) failover(args [][]byte) {
 		switch {
 		case code(err) == api.CodeRefused:
 			return api.Errorf(api.CodeNoCandidate, "%v", err)
-		case code(err) == api.CodeInProgress && awaitsCandidate(c.Board.Group(string(args[0]))):
+		case code(err) == api.CodeInProgress && awaitsCandidate(c.View.Group(string(args[0]))):
 			return api.Errorf(api.CodeNoCandidate, "%v", err)
 		case err == nil && f.Outcome == api.OutcomeAborted:
 			return errors.New("the failover was aborted: " + f.Detail)

@@ -63,7 +63,7 @@ func TestErrorsKeepSentinelsPrefixes(t *testing.T) {
 func TestRemoveMayBeRepeated(t *testing.T) {
 	t.Parallel()
 	p := start(t, Options{Ops: answering(api.Errorf(api.CodeNotFound, "gone"))})
-	p.Board.Events.Publish(api.Event{Type: "-monitor", Group: "removed"})
+	p.View.Events.Publish(api.Event{Type: "-monitor", Group: "removed"})
 	w := p.dial()
 	w.Expect("SENTINEL REMOVE removed", "+OK")
 	w.Expect("SENTINEL REMOVE misspelt", "-ERR No such master")
@@ -81,7 +81,7 @@ func TestFailoverThatWaitsForAReplicaIsNotInProgress(t *testing.T) {
 	} {
 		g := cacheGroup()
 		g.Failover, g.Instances[1].State = &api.Failover{Phase: c.phase, Detail: c.detail}, c.replica
-		p.Board.SetGroup(g)
+		p.View.SetGroup(g)
 		w.Expect("SENTINEL FAILOVER cache", c.want)
 	}
 }

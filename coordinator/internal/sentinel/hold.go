@@ -54,7 +54,7 @@ func (c *conn) hold(name string) {
 			gone()
 		}
 	}()
-	if c.Board.AwaitRelease(ctx, name) != nil {
+	if c.View.AwaitRelease(ctx, name) != nil {
 		c.refuseAndClose()
 	}
 	_ = c.socket.SetReadDeadline(time.Now())

@@ -13,7 +13,7 @@ import (
 func (p *port) hold(d time.Duration) {
 	g := cacheGroup()
 	g.HoldUntil = time.Now().Add(d)
-	p.Board.SetGroup(g)
+	p.View.SetGroup(g)
 }
 
 // askHeld returns once the port has come to the look-up, which the reply to a PING before it shows.
@@ -37,7 +37,7 @@ func TestHeldLookUpsGetTheNextMasterInOrder(t *testing.T) {
 		}
 		next := cacheGroup()
 		next.Epoch, next.Master = 5, "[::1]:7002"
-		p.Board.SetGroup(next)
+		p.View.SetGroup(next)
 		if got := w.Next().String(); !strings.Contains(got, "$7002") || strings.Contains(got, "$7001") {
 			t.Errorf("%s gave %s", lookUp, got)
 		}
@@ -71,7 +71,7 @@ func TestHoldEnds(t *testing.T) {
 	})
 
 	askHeld(t, w, "SENTINEL MASTER cache")
-	p.Board.RemoveGroup("cache")
+	p.View.RemoveGroup("cache")
 	expectNext(t, w, "-"+errNoSuchMaster)
 
 	// The port must stop with this one held.

@@ -51,7 +51,7 @@ func sentinelCommands() commandTable {
 // answer it closes the connection: an error or a null would end some clients' search.
 func (c *conn) vouched(name []byte) (g *view.Entry, ok bool) {
 	c.awaitServing()
-	if g = c.Board.Group(string(name)); !c.Board.Vouches(g) {
+	if g = c.View.Group(string(name)); !c.View.Vouches(g) {
 		c.refuseAndClose()
 	}
 	return g, !c.closing
@@ -70,9 +70,9 @@ func (c *conn) refuseAndClose() {
 
 // vouchedGroups leaves out the groups in doubt, for which clients then ask another node.
 func (c *conn) vouchedGroups() []*view.Entry {
-	groups := c.Board.Groups()
+	groups := c.View.Groups()
 	c.client.Hold(admission.Source, len(groups)*entryBytes)
-	return slices.DeleteFunc(groups, func(g *view.Entry) bool { return !c.Board.Vouches(g) })
+	return slices.DeleteFunc(groups, func(g *view.Entry) bool { return !c.View.Vouches(g) })
 }
 
 func onGroup(answer func(*conn, *view.Entry)) func(*conn, [][]byte) {
@@ -96,7 +96,7 @@ func (c *conn) masterAddr(args [][]byte) {
 func (c *conn) masters([][]byte) {
 	c.awaitServing()
 	groups := c.releasedGroups()
-	if c.closing || len(groups) == 0 && !c.Board.Vouches(nil) {
+	if c.closing || len(groups) == 0 && !c.View.Vouches(nil) {
 		c.refuseAndClose()
 		return
 	}
@@ -136,8 +136,8 @@ func (c *conn) sentinels(g *view.Entry) {
 // is answered in doubt too: that is when a check needs its NOQUORUM.
 func (c *conn) checkQuorum(args [][]byte) {
 	c.awaitServing()
-	g, cluster := c.Board.Group(string(args[0])), c.Board.Cluster()
-	if g == nil && c.Board.Vouches(nil) {
+	g, cluster := c.View.Group(string(args[0])), c.View.Cluster()
+	if g == nil && c.View.Vouches(nil) {
 		c.out.fail(errNoSuchMaster)
 		return
 	}
@@ -154,7 +154,7 @@ func (c *conn) checkQuorum(args [][]byte) {
 	if g != nil && usable < g.Quorum {
 		lacks = " Not enough available Sentinels to reach the specified quorum for this master."
 	}
-	if usable <= voters/2 || cluster.Leader == "" || g == nil || !c.Board.Vouches(g) && !c.Board.InTouch() {
+	if usable <= voters/2 || cluster.Leader == "" || g == nil || !c.View.Vouches(g) && !c.View.InTouch() {
 		lacks += " Not enough available Sentinels to reach the majority and authorize a failover"
 	}
 	if lacks != "" {
@@ -165,7 +165,7 @@ func (c *conn) checkQuorum(args [][]byte) {
 }
 
 func (c *conn) role([][]byte) {
-	groups := c.Board.Groups()
+	groups := c.View.Groups()
 	c.out.array(2)
 	c.out.bulk("sentinel")
 	c.out.array(len(groups))
@@ -210,7 +210,7 @@ func (c *conn) config(args [][]byte) {
 }
 
 func (s *server) self() api.Node {
-	cluster := s.Board.Cluster()
+	cluster := s.View.Cluster()
 	for _, n := range cluster.Nodes {
 		if n.Name == cluster.Node {
 			return n
@@ -221,7 +221,7 @@ func (s *server) self() api.Node {
 
 // peers returns the other nodes whose Sentinel port is known. Clients dial whatever is listed.
 func (s *server) peers() []api.Node {
-	cluster := s.Board.Cluster()
+	cluster := s.View.Cluster()
 	return slices.DeleteFunc(slices.Clone(cluster.Nodes), func(n api.Node) bool {
 		return n.Name == cluster.Node || n.SentinelAddr == ""
 	})

@@ -24,14 +24,14 @@ func TestUnreadableReplicasAreFlaggedForEveryClient(t *testing.T) {
 	for _, why := range []string{"lagging", "syncing", "loading", "drained", "cut-off", "down", "quarantined"} {
 		g := cacheGroup()
 		g.Instances[1].Readable, g.Instances[1].Unreadable = false, why
-		p.Board.SetGroup(g)
+		p.View.SetGroup(g)
 		if r := w.Do("SENTINEL SLAVES cache").Items[0].Fields(); r["flags"] != "s_down,slave" || r["s-down-time"] == "" {
 			t.Errorf("a replica that is %s is %v", why, r)
 		}
 	}
 	g := cacheGroup()
 	g.Instances[1].Unannounced = true
-	p.Board.SetGroup(g)
+	p.View.SetGroup(g)
 	w.Expect("SENTINEL REPLICAS cache", "*[]")
 }
 
@@ -41,7 +41,7 @@ func TestMasterFlagsFollowTheFailover(t *testing.T) {
 	w := p.dial()
 	g := cacheGroup()
 	g.DownSince, g.Instances[0].State, g.Failover = time.Now(), "down", &api.Failover{Phase: "park"}
-	p.Board.SetGroup(g)
+	p.View.SetGroup(g)
 	if got := w.Do("SENTINEL PRIMARY cache").Fields()["flags"]; got != "s_down,o_down,master,disconnected,failover_in_progress" {
 		t.Errorf("a failed master has the flags %s", got)
 	}
@@ -51,7 +51,7 @@ func TestMasterFlagsFollowTheFailover(t *testing.T) {
 	for _, f := range []api.Failover{{Phase: "prepare"}, {Phase: "repoint", Epoch: g.Epoch}} {
 		g = cacheGroup()
 		g.Failover = &f
-		p.Board.SetGroup(g)
+		p.View.SetGroup(g)
 		if got := w.Do("SENTINEL PRIMARIES").Items[0].Fields()["flags"]; got != "master" {
 			t.Errorf("in the phase %s, a master that takes writes has the flags %s", f.Phase, got)
 		}
@@ -63,7 +63,7 @@ func TestPeersAndQuorum(t *testing.T) {
 	p := start(t, Options{})
 	w := p.dial()
 	w.Expect("SENTINEL CKQUORUM cache", "+OK 2 usable Sentinels.")
-	p.Board.SetCluster(threeNodes(false))
+	p.View.SetCluster(threeNodes(false))
 	w.Expect("SENTINEL CKQUORUM cache", "-NOQUORUM 1 usable Sentinels.")
 	peers := w.Do("SENTINEL SENTINELS cache").Items
 	if len(peers) != 1 || peers[0].Fields()["port"] != "8002" || peers[0].Fields()["flags"] != "s_down,sentinel,disconnected" {
@@ -76,8 +76,8 @@ func TestOutOfTouchNodeRefusesOnlyLookUps(t *testing.T) {
 	p := start(t, Options{})
 	subscriber, idle := p.subscriber(), p.dial()
 	idle.Expect("PING", "+PONG")
-	p.Board.SetCluster(api.Cluster{Node: "n1"})
-	p.Board.SetInTouchUntil(time.Time{})
+	p.View.SetCluster(api.Cluster{Node: "n1"})
+	p.View.SetInTouchUntil(time.Time{})
 	subscriber.ExpectClosed()
 	for _, w := range []*lab.Wire{idle, p.dial()} {
 		for command, want := range map[string]string{
@@ -100,7 +100,7 @@ func TestOutOfTouchNodeRefusesOnlyLookUps(t *testing.T) {
 		}
 	}
 
-	p.Board.SetInTouchUntil(time.Now().Add(time.Hour))
+	p.View.SetInTouchUntil(time.Now().Add(time.Hour))
 	idle.Expect("SENTINEL GET-PRIMARY-ADDR-BY-NAME cache", masterReply)
 }
 
@@ -109,13 +109,13 @@ func TestNodeThatIsCatchingUpHoldsAClientForAMoment(t *testing.T) {
 	p := start(t, Options{})
 	witness := p.subscriber()
 	lab.Eventually(t, "a client that came early to be served", func() error {
-		p.Board.SetInTouchUntil(time.Time{})
+		p.View.SetInTouchUntil(time.Time{})
 		witness.ExpectClosed()
 		early := p.dial()
 		early.Send("SENTINEL GET-MASTER-ADDR-BY-NAME cache\r\n")
 		_ = early.SetReadDeadline(time.Now().Add(catchUpGrace / 10))
 		_, held := early.Read(make([]byte, 1))
-		p.Board.SetInTouchUntil(time.Now().Add(time.Hour))
+		p.View.SetInTouchUntil(time.Now().Add(time.Hour))
 		witness = p.subscriber()
 		if !errors.Is(held, os.ErrDeadlineExceeded) {
 			return fmt.Errorf("it was not held: %w", held)
@@ -156,7 +156,7 @@ func TestUnverifiedGroupLeavesThePortToTheOthers(t *testing.T) {
 	subscriber := p.subscriber()
 	restored := cacheGroup()
 	restored.Name, restored.Unverified = "restored", true
-	p.Board.SetGroup(restored)
+	p.View.SetGroup(restored)
 	expectOnlyCacheAnswered(t, p, "restored")
 	expectSubscriberStays(t, subscriber)
 }
@@ -167,9 +167,9 @@ func TestOutOfTouchNodeAnswersWhatItVouchesFor(t *testing.T) {
 	subscriber := p.subscriber()
 	vouched, doubted := cacheGroup(), cacheGroup()
 	vouched.VouchedUntil, doubted.Name = time.Now().Add(time.Hour), "doubted"
-	p.Board.SetGroup(vouched)
-	p.Board.SetGroup(doubted)
-	p.Board.SetInTouchUntil(time.Time{})
+	p.View.SetGroup(vouched)
+	p.View.SetGroup(doubted)
+	p.View.SetInTouchUntil(time.Time{})
 	subscriber.ExpectClosed()
 	expectOnlyCacheAnswered(t, p, "doubted")
 	expectOnlyCacheAnswered(t, p, "never-heard-of")

@@ -16,7 +16,7 @@ import (
 
 const masterReply = "*[$127.0.0.1 $7001]"
 
-// port is a served Board that holds the group "cache".
+// port is a served View that holds the group "cache".
 type port struct {
 	Options
 	t    testing.TB
@@ -59,10 +59,10 @@ func listen(t testing.TB) net.Listener {
 }
 
 func withCache(t testing.TB, o Options) Options {
-	o.Board, o.Logger = view.NewBoard(false), slog.New(slog.DiscardHandler)
-	o.Board.SetInTouchUntil(time.Now().Add(time.Hour))
-	o.Board.SetCluster(threeNodes(true))
-	o.Board.SetGroup(cacheGroup())
+	o.View, o.Logger = view.New(false), slog.New(slog.DiscardHandler)
+	o.View.SetInTouchUntil(time.Now().Add(time.Hour))
+	o.View.SetCluster(threeNodes(true))
+	o.View.SetGroup(cacheGroup())
 	if o.Guard == nil {
 		o.Guard = newGuard(t, "", "")
 	}
@@ -93,7 +93,7 @@ func (p *port) subscriber() *lab.Wire {
 }
 
 func (p *port) publish(channel, payload string) {
-	p.Board.Events.Publish(api.Event{Type: channel, Payload: payload})
+	p.View.Events.Publish(api.Event{Type: channel, Payload: payload})
 }
 
 func expectNext(t testing.TB, w *lab.Wire, want string) {

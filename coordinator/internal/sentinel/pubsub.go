@@ -50,7 +50,7 @@ func (s *server) broadcast(ctx context.Context, selects func(*conn) bool) {
 // subscribers while the failover needs the processor, so they are held for a moment, until its end.
 func (s *server) batchEvents(seen uint64) ([]api.Event, <-chan struct{}) {
 	for due := time.Now().Add(batchFor); ; {
-		events, more, _ := s.Board.Events.After(seen)
+		events, more, _ := s.View.Events.After(seen)
 		switched := slices.ContainsFunc(events, func(e api.Event) bool { return e.Type == "+switch-master" })
 		if len(events) == 0 || switched || s.clients() <= manySubscribers || time.Now().After(due) {
 			return events, more
@@ -108,7 +108,7 @@ func (c *conn) catchUp() {
 	if !c.subscribed() {
 		return
 	}
-	events, _, missed := c.Board.Events.After(c.cursor)
+	events, _, missed := c.View.Events.After(c.cursor)
 	if missed {
 		c.abandon()
 	}
@@ -160,7 +160,7 @@ func (c *conn) addSubscriptions(kind string, names *[]string, args [][]byte) {
 	if c.subscribed() {
 		c.catchUp()
 	} else {
-		c.cursor = c.Board.Events.Last()
+		c.cursor = c.View.Events.Last()
 	}
 	for _, name := range texts(args) {
 		if !slices.Contains(*names, name) {

@@ -88,7 +88,7 @@ func TestSubscriberThatMissedEventsIsDropped(t *testing.T) {
 	t.Parallel()
 	p := start(t, Options{})
 	w := p.subscriber()
-	p.Board.Events.Publish(make([]api.Event, 1<<15+1)...)
+	p.View.Events.Publish(make([]api.Event, 1<<15+1)...)
 	w.ExpectClosed()
 }
 

@@ -24,7 +24,7 @@ import (
 
 // Options is what the port serves, and to whom.
 type Options struct {
-	Board *view.Board
+	View  *view.View
 	Ops   view.Operations
 	Guard *guard.Guard
 	// Hooks, if set, is asked for the scripts that are pending.
@@ -145,13 +145,13 @@ func (s *server) admit(ctx context.Context, socket net.Conn) {
 // awaitServing reports whether the node vouches for anything. One that has just found a leader is given a
 // moment to catch up, so that a script which waited for the leader can use the port at once.
 func (c *conn) awaitServing() bool {
-	serving := func() bool { return c.Board.Vouches(nil) || c.vouchesForSome.Load() }
+	serving := func() bool { return c.View.Vouches(nil) || c.vouchesForSome.Load() }
 	if serving() {
 		return true
 	}
 	c.releaseOutput()
 	for began := time.Now(); !serving(); time.Sleep(5 * time.Millisecond) {
-		if c.Board.Cluster().Leader == "" || time.Since(began) > catchUpGrace || c.ctx.Err() != nil {
+		if c.View.Cluster().Leader == "" || time.Since(began) > catchUpGrace || c.ctx.Err() != nil {
 			return len(c.vouchedGroups()) > 0
 		}
 	}
@@ -211,15 +211,15 @@ func (s *server) sweep(ctx context.Context) {
 // group, so all subscribers are dropped when a group joins them, and only then: the clients of the
 // other groups come back and stay.
 func (s *server) dropUnvouchedSubscribers(before map[string]bool) (doubted map[string]bool) {
-	if s.Board.Vouches(nil) {
+	if s.View.Vouches(nil) {
 		// Losing touch must not turn clients away before the next sweep has looked at the groups.
 		s.vouchesForSome.Store(true)
 		return nil
 	}
 	doubted = map[string]bool{}
 	some, more := false, false
-	for _, g := range s.Board.Groups() {
-		if s.Board.Vouches(g) {
+	for _, g := range s.View.Groups() {
+		if s.View.Vouches(g) {
 			some = true
 		} else if !g.Unverified {
 			doubted[g.Name] = true

@@ -13,10 +13,10 @@ import (
 	"regent/coordinator/internal/view"
 )
 
-// Cluster keeps the board's entry for the nodes current. It is safe for concurrent use.
+// Cluster keeps the view's entry for the nodes current. It is safe for concurrent use.
 type Cluster struct {
-	board *view.Board
-	read  func() api.Cluster
+	published *view.View
+	read      func() api.Cluster
 
 	// mu orders the entries and the events that go with them.
 	mu sync.Mutex
@@ -25,9 +25,9 @@ type Cluster struct {
 }
 
 // NewCluster publishes what read returns, with no events.
-func NewCluster(board *view.Board, read func() api.Cluster) *Cluster {
-	board.SetCluster(read())
-	return &Cluster{board: board, read: read}
+func NewCluster(published *view.View, read func() api.Cluster) *Cluster {
+	published.SetCluster(read())
+	return &Cluster{published: published, read: read}
 }
 
 // Follow calls Publish on each signal of changed, until ctx ends.
@@ -50,9 +50,9 @@ func (c *Cluster) Follow(ctx context.Context, changed <-chan struct{}) {
 func (c *Cluster) Publish() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	old, current := c.board.Cluster(), c.read()
-	c.board.SetCluster(current)
-	c.board.Events.Publish(c.events(old, current)...)
+	old, current := c.published.Cluster(), c.read()
+	c.published.SetCluster(current)
+	c.published.Events.Publish(c.events(old, current)...)
 }
 
 func (c *Cluster) events(old, current api.Cluster) []api.Event {
@@ -90,7 +90,7 @@ func (c *Cluster) peerEvents(kind string, peer api.Node, what string) (events []
 	if peer.SentinelAddr == "" {
 		return nil
 	}
-	for _, g := range c.board.Groups() {
+	for _, g := range c.published.Groups() {
 		events = append(events, api.Event{
 			Type: kind, Group: g.Name, Epoch: g.Epoch, Message: "the node " + peer.Name + " " + what,
 			Payload: strings.Join([]string{"sentinel", peer.ID, hostAndPort(peer.SentinelAddr), "@", g.Name, hostAndPort(g.Master)}, " "),

@@ -30,16 +30,16 @@ type Leader interface {
 }
 
 // Run compares this node with the leader each second, until ctx ends.
-func Run(ctx context.Context, board *view.Board, leader Leader, log *slog.Logger) {
+func Run(ctx context.Context, published *view.View, leader Leader, log *slog.Logger) {
 	for inARow := 0; poll.Pause(ctx, time.Second); {
 		ctx, cancel := context.WithTimeout(ctx, roundLimit)
-		missed := missedByLeader(ctx, board, leader)
+		missed := missedByLeader(ctx, published, leader)
 		if inARow++; len(missed) == 0 {
 			inARow = 0
 		} else if inARow >= rounds {
 			inARow = 0
 			log.Warn("asking for the leadership, since the leader cannot reach servers that this node can", "servers", missed)
-			if err := leader.TransferLeadership(ctx, board.Cluster().Node); err != nil {
+			if err := leader.TransferLeadership(ctx, published.Cluster().Node); err != nil {
 				log.Warn("the leader did not hand over", "error", err)
 			}
 		}
@@ -49,17 +49,17 @@ func Run(ctx context.Context, board *view.Board, leader Leader, log *slog.Logger
 
 // missedByLeader returns the servers that this node reaches and the leader does not. It returns none if the
 // leader reaches one that this node does not.
-func missedByLeader(ctx context.Context, board *view.Board, leader Leader) []string {
-	c := board.Cluster()
+func missedByLeader(ctx context.Context, published *view.View, leader Leader) []string {
+	c := published.Cluster()
 	voter := slices.ContainsFunc(c.Nodes, func(node api.Node) bool { return node.Name == c.Node && node.Voter })
-	if !voter || c.Leader == c.Node || !board.InTouch() {
+	if !voter || c.Leader == c.Node || !published.InTouch() {
 		return nil
 	}
 	missed, err := leader.UnreachedByLeader(ctx)
 	if err != nil {
 		return nil
 	}
-	for _, addr := range Unreached(board) {
+	for _, addr := range Unreached(published) {
 		i, found := slices.BinarySearch(missed, addr)
 		if !found {
 			return nil
@@ -70,8 +70,8 @@ func missedByLeader(ctx context.Context, board *view.Board, leader Leader) []str
 }
 
 // Unreached returns, in order, the servers that do not serve this node.
-func Unreached(board *view.Board) (addrs []string) {
-	for _, g := range board.Groups() {
+func Unreached(published *view.View) (addrs []string) {
+	for _, g := range published.Groups() {
 		for _, in := range g.Instances {
 			if in.State == "down" || in.State == "unreachable" || in.State == "denied" {
 				addrs = append(addrs, in.Addr)

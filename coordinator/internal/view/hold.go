@@ -12,18 +12,18 @@ func (e *Entry) Held() bool { return e != nil && !e.HoldUntil.IsZero() && time.U
 // There may be another hold by then, so the caller looks again. The only error is that of ctx.
 //
 // The entries of a failover's steps keep the hold, and wake nobody.
-func (b *Board) AwaitRelease(ctx context.Context, name string) error {
-	b.mu.Lock()
-	s := b.groups[name]
+func (v *View) AwaitRelease(ctx context.Context, name string) error {
+	v.mu.Lock()
+	s := v.groups[name]
 	if s == nil || !s.entry.Held() {
-		b.mu.Unlock()
+		v.mu.Unlock()
 		return nil
 	}
 	if s.released == nil {
 		s.released = make(chan struct{})
 	}
 	released, until := s.released, s.entry.HoldUntil
-	b.mu.Unlock()
+	v.mu.Unlock()
 
 	select {
 	case <-released:

@@ -12,7 +12,7 @@ func NoGroup(name string) error {
 }
 
 // Operations is how every front end changes or inspects things. Any node takes any call and forwards
-// changes to the leader; when one returns, this node's Board shows it. Errors are *api.Error.
+// changes to the leader; when one returns, this node's View shows it. Errors are *api.Error.
 type Operations interface {
 	// AddGroup creates a group and reports whether it was new. Repeating it with any member's address
 	// and no other settings changes nothing; a different definition is a conflict.
@@ -28,7 +28,7 @@ type Operations interface {
 	// ChangeInstance takes the verb forget, adopt, drain or undrain.
 	ChangeInstance(ctx context.Context, name, addr, verb string) error
 
-	// Sync returns once the Board holds all that a quorum had committed when it was called.
+	// Sync returns once the View holds all that a quorum had committed when it was called.
 	Sync(ctx context.Context) error
 	RemoveNode(ctx context.Context, name string) error
 	// TransferLeadership hands over to the named node, or to any if the name is empty.

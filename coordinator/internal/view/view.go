@@ -12,7 +12,7 @@ import (
 	"regent/coordinator/api"
 )
 
-// Entry is the published status of one group. Nothing in it is modified once it is on the Board.
+// Entry is the published status of one group. Nothing in it is modified once it is in the View.
 type Entry struct {
 	*api.Group
 	// History has the failovers newest first, the one under way included.
@@ -33,8 +33,8 @@ type slot struct {
 	released chan struct{}
 }
 
-// Board holds the current entries. The node writes to it, and any goroutine may read.
-type Board struct {
+// View holds the current entries. The node writes to it, and any goroutine may read.
+type View struct {
 	// Events carries what happens. An event is published after the entries show it.
 	Events *Stream
 
@@ -48,36 +48,36 @@ type Board struct {
 	groups map[string]*slot
 }
 
-// NewBoard returns an empty Board. With alwaysAnswer it vouches for whatever it holds.
-func NewBoard(alwaysAnswer bool) *Board {
-	b := &Board{Events: newStream(), alwaysAnswer: alwaysAnswer, groups: map[string]*slot{}}
-	b.SetCluster(api.Cluster{Nodes: []api.Node{}})
-	b.SetInTouchUntil(time.Time{})
-	b.SetUndecided(nil)
-	return b
+// New returns an empty View. With alwaysAnswer it vouches for whatever it holds.
+func New(alwaysAnswer bool) *View {
+	v := &View{Events: newStream(), alwaysAnswer: alwaysAnswer, groups: map[string]*slot{}}
+	v.SetCluster(api.Cluster{Nodes: []api.Node{}})
+	v.SetInTouchUntil(time.Time{})
+	v.SetUndecided(nil)
+	return v
 }
 
 // Group returns the named group, or nil.
-func (b *Board) Group(name string) *Entry {
-	entry, _ := b.Watch(name)
+func (v *View) Group(name string) *Entry {
+	entry, _ := v.Watch(name)
 	return entry
 }
 
 // Watch returns the named group with a channel that closes when its epoch changes or it is removed.
-func (b *Board) Watch(name string) (*Entry, <-chan struct{}) {
-	b.mu.RLock()
-	defer b.mu.RUnlock()
-	if s := b.groups[name]; s != nil {
+func (v *View) Watch(name string) (*Entry, <-chan struct{}) {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	if s := v.groups[name]; s != nil {
 		return s.entry, s.switched
 	}
 	return nil, nil
 }
 
 // Follow returns the named group with a channel that closes when any newer entry replaces it.
-func (b *Board) Follow(name string) (*Entry, <-chan struct{}) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	s := b.groups[name]
+func (v *View) Follow(name string) (*Entry, <-chan struct{}) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	s := v.groups[name]
 	if s == nil {
 		return nil, nil
 	}
@@ -88,35 +88,35 @@ func (b *Board) Follow(name string) (*Entry, <-chan struct{}) {
 }
 
 // Groups returns every group, sorted by name.
-func (b *Board) Groups() []*Entry {
-	b.mu.RLock()
-	entries := make([]*Entry, 0, len(b.groups))
-	for _, s := range b.groups {
+func (v *View) Groups() []*Entry {
+	v.mu.RLock()
+	entries := make([]*Entry, 0, len(v.groups))
+	for _, s := range v.groups {
 		entries = append(entries, s.entry)
 	}
-	b.mu.RUnlock()
+	v.mu.RUnlock()
 	slices.SortFunc(entries, func(x, y *Entry) int { return strings.Compare(x.Name, y.Name) })
 	return entries
 }
 
 // Cluster returns the status of the coordinators.
-func (b *Board) Cluster() api.Cluster { return *b.cluster.Load() }
+func (v *View) Cluster() api.Cluster { return *v.cluster.Load() }
 
 // InTouch reports whether the node was up to date with a leader a moment ago. It reads the clock, so a
 // node that wakes from a stall is out of touch before any of its loops has run.
-func (b *Board) InTouch() bool { return time.Until(*b.inTouchUntil.Load()) > 0 && !b.diverged.Load() }
+func (v *View) InTouch() bool { return time.Until(*v.inTouchUntil.Load()) > 0 && !v.diverged.Load() }
 
 // Doubt says why a node that is not InTouch cannot trust its state.
-func (b *Board) Doubt() string {
-	if b.diverged.Load() {
+func (v *View) Doubt() string {
+	if v.diverged.Load() {
 		return "this node's state differs from the other nodes'"
 	}
 	return "this node is out of touch with the leader"
 }
 
 // Unready says why the cluster cannot count on this node now, or returns "".
-func (b *Board) Unready() string {
-	c := b.Cluster()
+func (v *View) Unready() string {
+	c := v.Cluster()
 	switch self := own(c); {
 	case c.Waiting != "":
 		return c.Waiting
@@ -124,7 +124,7 @@ func (b *Board) Unready() string {
 		return self.Problem
 	case c.Node != "" && c.Leader == "":
 		return "it has no leader"
-	case !b.InTouch():
+	case !v.InTouch():
 		return "it is not up to date with a leader"
 	}
 	return ""
@@ -140,29 +140,29 @@ func own(c api.Cluster) api.Node {
 
 // Decided reports whether the group's epoch is known to be committed. One that is not may yet be given to
 // another master, so it is not told unless Vouches holds, even to a client that accepts a stale answer.
-func (b *Board) Decided(name string) bool { return !slices.Contains(*b.undecided.Load(), name) }
+func (v *View) Decided(name string) bool { return !slices.Contains(*v.undecided.Load(), name) }
 
 // Vouches reports whether the node may answer a look-up for the group. For a nil entry it reports
 // whether the node may say that there is no such group.
-func (b *Board) Vouches(e *Entry) bool {
+func (v *View) Vouches(e *Entry) bool {
 	switch {
-	case b.diverged.Load():
+	case v.diverged.Load():
 		return false
-	case b.alwaysAnswer && (e == nil || b.Decided(e.Name)):
+	case v.alwaysAnswer && (e == nil || v.Decided(e.Name)):
 		return true
 	case e == nil:
-		return b.InTouch()
+		return v.InTouch()
 	}
-	return !e.Unverified && (b.InTouch() || time.Until(e.VouchedUntil) > 0)
+	return !e.Unverified && (v.InTouch() || time.Until(e.VouchedUntil) > 0)
 }
 
 // SetGroup publishes a group's entry.
-func (b *Board) SetGroup(e *Entry) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	s := b.groups[e.Name]
+func (v *View) SetGroup(e *Entry) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	s := v.groups[e.Name]
 	if s == nil {
-		b.groups[e.Name] = &slot{entry: e, switched: make(chan struct{})}
+		v.groups[e.Name] = &slot{entry: e, switched: make(chan struct{})}
 		return
 	}
 	if s.entry.Epoch != e.Epoch {
@@ -177,11 +177,11 @@ func (b *Board) SetGroup(e *Entry) {
 }
 
 // RemoveGroup withdraws a group's entry.
-func (b *Board) RemoveGroup(name string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if s := b.groups[name]; s != nil {
-		delete(b.groups, name)
+func (v *View) RemoveGroup(name string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if s := v.groups[name]; s != nil {
+		delete(v.groups, name)
 		close(s.switched)
 		s.release()
 		s.wakeFollowers()
@@ -196,13 +196,13 @@ func (s *slot) wakeFollowers() {
 }
 
 // SetCluster publishes the status of the coordinators.
-func (b *Board) SetCluster(c api.Cluster) {
-	b.diverged.Store(own(c).State == api.NodeDiverged)
-	b.cluster.Store(&c)
+func (v *View) SetCluster(c api.Cluster) {
+	v.diverged.Store(own(c).State == api.NodeDiverged)
+	v.cluster.Store(&c)
 }
 
 // SetUndecided names the groups whose epoch comes from a log entry that may never be committed.
-func (b *Board) SetUndecided(groups []string) { b.undecided.Store(&groups) }
+func (v *View) SetUndecided(groups []string) { v.undecided.Store(&groups) }
 
 // SetInTouchUntil says how long the node's committed state may be trusted.
-func (b *Board) SetInTouchUntil(t time.Time) { b.inTouchUntil.Store(&t) }
+func (v *View) SetInTouchUntil(t time.Time) { v.inTouchUntil.Store(&t) }

@@ -11,7 +11,7 @@ func TestANodeWhoseStateDiffersVouchesForNothing(t *testing.T) {
 	later := time.Now().Add(time.Hour)
 	e := &Entry{Group: &api.Group{Name: "a"}, VouchedUntil: later}
 	for _, alwaysAnswer := range []bool{false, true} {
-		b := NewBoard(alwaysAnswer)
+		b := New(alwaysAnswer)
 		b.SetInTouchUntil(later)
 		for _, self := range []api.Node{{Name: "n1", State: api.NodeDiverged, Problem: "it differs"}, {Name: "n1", State: api.NodeOK, Alive: true}} {
 			b.SetCluster(api.Cluster{Node: "n1", Leader: "n2", Nodes: []api.Node{self}})
@@ -23,7 +23,7 @@ func TestANodeWhoseStateDiffersVouchesForNothing(t *testing.T) {
 }
 
 func TestAnUndecidedEpochNeedsProbesEvenWithAlwaysAnswer(t *testing.T) {
-	b, e := NewBoard(true), &Entry{Group: &api.Group{Name: "a"}}
+	b, e := New(true), &Entry{Group: &api.Group{Name: "a"}}
 	if b.SetUndecided([]string{"a"}); b.Vouches(e) {
 		t.Error("it vouches with no evidence")
 	}
