@@ -43,8 +43,8 @@ func (c *Cluster) leadershipOf(term uint64) *leadership {
 			}
 			return old
 		}
-		if r := c.beginLeadership(old, term); r != nil {
-			return r
+		if l := c.beginLeadership(old, term); l != nil {
+			return l
 		}
 	}
 }

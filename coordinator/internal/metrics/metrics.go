@@ -20,7 +20,7 @@ type Metrics struct {
 	registry *prometheus.Registry
 }
 
-// New returns the metrics of published, with those of the Go runtime and the process.
+// New returns the metrics of the view, with those of the Go runtime and the process.
 func New(published *view.View, version string) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(

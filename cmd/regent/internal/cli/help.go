@@ -20,7 +20,7 @@ func (a *app) printUsage(cmd *cobra.Command) error {
 		}
 	}
 	if cmd.HasSubCommands() {
-		// A family runs only in order to refuse, so it is not shown without a subcommand.
+		// A parent command runs only in order to refuse, so it is not shown without a subcommand.
 		add("Usage:", "  "+cmd.CommandPath()+" [command]")
 	} else {
 		add("Usage:", "  "+cmd.UseLine())

@@ -24,7 +24,7 @@ const (
 	waitLimit = time.Minute
 )
 
-// cluster is the running cluster.
+// cluster is the nodes and the Redis servers that the demo runs.
 type cluster struct {
 	*sandbox
 	regentPath, redisPath string
