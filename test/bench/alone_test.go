@@ -135,23 +135,25 @@ func (f *aloneFigures) measure(t *testing.T, run int) {
 	awaitGroups(t, c, f.size, "healthy", func(g api.Group) error { return errors.Join(lab.IsHealthy(2)(g), undiagnosed(g, "")) })
 	saveProfiles("add")
 	client := newSwitchClient(t, c.Followers()[0].SentinelAddr)
+	// Reading the metrics of many groups is much work for a node, so it is kept away from what is timed.
+	gossipAtRest, restBegan := tr.gossipBytes(), time.Now()
 	time.Sleep(quietPeriod)
-
 	saveProfiles("settle")
-	gossipAtRest, idleFrom := tr.gossipBytes(), tr.read()
+
+	idleFrom := tr.read()
 	time.Sleep(quietPeriod)
 	idleTo := tr.read()
-	idleGossip := tr.gossipBytes() - gossipAtRest
 	saveProfiles("idle")
-	offBeat()
-
 	gossipBefore := tr.gossipBytes()
+	idleGossip := (gossipBefore - gossipAtRest) / time.Since(restBegan).Seconds()
+	offBeat()
 	saveProfiles("pause")
+
 	start := tr.read()
 	writable := crashAll(t, groups, client)
 	end := tr.read()
-	gossip := tr.gossipBytes() - gossipBefore
 	saveProfiles("failover")
+	gossip := tr.gossipBytes() - gossipBefore
 	checkFailovers(t, c, groups)
 	if t.Failed() {
 		return
@@ -167,7 +169,7 @@ func (f *aloneFigures) measure(t *testing.T, run int) {
 	f.addingCPU.add(microseconds(added.nodeCPU - empty.nodeCPU))
 	f.idleCPU.add(microseconds(idleTo.nodeCPU-idleFrom.nodeCPU) / idleSeconds)
 	f.idleStandInCPU.add(microseconds(idleTo.ownCPU-idleFrom.ownCPU) / idleSeconds)
-	f.idleGossip.add(idleGossip / size / idleSeconds)
+	f.idleGossip.add(idleGossip / size)
 	f.memory.add(idleTo.largestResidentMiB * 1024 / size)
 	f.elections.add(float64(raftTerm(t, c) - term))
 }
