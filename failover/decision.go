@@ -60,7 +60,7 @@ func (w *Watcher) consider(c Circumstances, acting bool, now time.Time) *decisio
 }
 
 // Decide returns the leader's next steps. It is to be called again after the plan's commit, whenever
-// Observe or Probes asks for a review, when a verdict arrives, and at Plan.Wake.
+// Observe, Due or Probes asks for a review, when a verdict arrives, and at Plan.Wake.
 func (w *Watcher) Decide(c Circumstances, now time.Time) Plan {
 	d := w.consider(c, true, now)
 	w.eager = false

@@ -177,7 +177,7 @@ func (w *Watcher) ticked(outOfTouch, review bool, now time.Time) {
 // Dials is to be called after Probes. It returns the connections to try beside them.
 func (w *Watcher) Dials(now time.Time) Dials { return w.log.Dials(now) }
 
-// StampJob is to be called on every Tick and after every review. It returns the job that writes the stamp, if
+// StampJob is to be called after Probes and after every review. It returns the job that writes the stamp, if
 // one is due. That needs a connection of its own, since a write pause holds it up.
 func (w *Watcher) StampJob(now time.Time) (job Job, due bool) { return w.log.StampJob(now) }
 

@@ -18,7 +18,7 @@ import (
 const (
 	// maxUnderWay keeps Raft's heartbeats from waiting for the processor behind thousands of visits.
 	maxUnderWay = 64
-	// busyAt is how much more urgent work must be under way for a turn to give way to it. One group alone stays below that.
+	// busyAt is how much more urgent work must be under way for a turn to give way to it. One small group stays below that.
 	busyAt = 5
 	// countsFor is how long work counts as under way. After that it is waiting for its server, and not for this node.
 	countsFor = 25 * time.Millisecond
@@ -60,6 +60,10 @@ func NewQueue() *Queue {
 func (q *Queue) Request(t *Task, need failover.Need) {
 	if need.By.IsZero() {
 		return
+	}
+	// A wait is counted from the request, however long ago the limit was.
+	if now := time.Now(); need.By.Before(now) {
+		need.By = now
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -132,15 +136,15 @@ func (q *Queue) next(now, nextTick time.Time) (_ *Task, _ *Turn, lookAgain time.
 	q.underWay.expire(now)
 	var best *Task
 	var bestRank time.Duration
-	bestEarly, held, moreUrgent := false, false, 0
+	bestRoom, held, moreUrgent := false, false, 0
 	for p, waiting := range q.waiting {
 		if len(waiting) > 0 {
 			t := waiting[0]
 			overdue, allowed := now.Sub(t.need.By), q.allowance[p] > 0
-			early := allowed && moreUrgent < busyAt
+			room := allowed && moreUrgent < busyAt
 			rank := time.Duration(p)*stepUpAfter - max(overdue, 0).Truncate(stepUpAfter)
-			if (overdue >= 0 || early) && (best == nil || rank < bestRank) {
-				best, bestRank, bestEarly = t, rank, early
+			if (overdue >= 0 || room) && (best == nil || rank < bestRank) {
+				best, bestRank, bestRoom = t, rank, room
 			}
 			held = held || overdue >= 0 || allowed
 		}
@@ -154,5 +158,5 @@ func (q *Queue) next(now, nextTick time.Time) (_ *Task, _ *Turn, lookAgain time.
 	}
 	heap.Pop(&q.waiting[best.need.Priority])
 	best.order, q.held = 0, false
-	return best, &Turn{Early: bestEarly, queue: q, priority: best.need.Priority}, time.Time{}
+	return best, &Turn{Room: bestRoom, queue: q, priority: best.need.Priority}, time.Time{}
 }

@@ -82,7 +82,7 @@ func TestTheMostUrgentGoesFirstAndThenTheOneThatCanWaitLeast(t *testing.T) {
 	withQueue(t, func(r *rig) {
 		r.ask(r.task("patient probe", 0), failover.Routine, time.Second)
 		r.ask(r.task("first probe", 0), failover.Routine, 0)
-		r.ask(r.task("second probe", 0), failover.Routine, 0)
+		r.ask(r.task("second probe", 0), failover.Routine, -time.Hour)
 		r.ask(r.task("repoint", 0), failover.Repoint, time.Second)
 		r.ask(r.task("promote", 0), failover.GiveMaster, 0)
 		r.ask(r.task("park", 0), failover.ProtectData, 0)
@@ -165,17 +165,17 @@ func TestWhatGivesWayDoesSoOnlyUntilItsLimit(t *testing.T) {
 			}
 			time.AfterFunc(countsFor/2, func() { r.ask(&endless, failover.GiveMaster, 0) })
 		}
-		var early bool
+		var room bool
 		repoint := r.task("repoint", 0)
 		note := repoint.Run
-		repoint.Run = func(turn *Turn) { early = turn.Early; note(turn) }
+		repoint.Run = func(turn *Turn) { room = turn.Room; note(turn) }
 		r.ask(&endless, failover.GiveMaster, 0)
 		r.ask(repoint, failover.Repoint, time.Second)
 		r.start()
 		r.pass(time.Second - time.Millisecond)
 		r.ran()
 		r.pass(time.Millisecond)
-		if r.ran("repoint"); early {
+		if r.ran("repoint"); room {
 			t.Error("the turn says that the node has room")
 		}
 	})

@@ -8,8 +8,8 @@ import (
 
 // Turn is one run of a Task. It may be used only until that returns.
 type Turn struct {
-	// Early means that the node has room even for what could still be put off.
-	Early bool
+	// Room means that the node has time even for what could still be put off.
+	Room bool
 
 	queue    *Queue
 	priority failover.Priority

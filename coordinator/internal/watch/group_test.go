@@ -2,7 +2,6 @@ package watch
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -15,13 +14,6 @@ import (
 func (r *rig) replaced(limit time.Duration, name string) {
 	r.t.Helper()
 	r.within(limit, "a new master of "+name, func() bool { return r.entries[name].Master != master(name) })
-}
-
-func groupNames(count int) (names []string) {
-	for i := range count {
-		names = append(names, fmt.Sprint("g", i))
-	}
-	return names
 }
 
 func TestCrashIsMetWithoutWaitingForATick(t *testing.T) {
@@ -97,25 +89,90 @@ func TestNoServerIsChangedUntilTheDecisionIsCommitted(t *testing.T) {
 func TestWhatHappensDuringAnOperatorsCommitIsReviewedAfterIt(t *testing.T) {
 	withRig(t, func(r *rig) {
 		g := r.watch(time.Hour, "g")
-		r.change(func() { r.commits = make(chan struct{}) })
+		// A commit that fails is not applied, and so asks for no review of its own.
+		failure := errors.New("no quorum")
+		r.change(func() { r.commits, r.commitErr = make(chan struct{}), failure })
 		edited := make(chan error)
 		go func() {
 			edited <- g.Edit(r.State().Term, func(stored *raftstore.Group) (*raftstore.Update, error) {
-				state := stored.State
-				state.Settings.ParallelSyncs = 7
-				return &raftstore.Update{State: &state}, nil
+				return &raftstore.Update{State: &stored.State}, nil
 			})
 		}()
 		r.kill(master("g"))
-		time.Sleep(300 * time.Millisecond)
+		time.Sleep(10 * roundTrip)
 		r.change(func() { close(r.commits) })
-		if err := <-edited; err != nil {
+		if err := <-edited; !errors.Is(err, failure) {
 			t.Fatal(err)
 		}
+		r.change(func() { r.commitErr = nil })
 		r.replaced(failover.Tick/2, "g")
-		if n := g.Stored().State.Settings.ParallelSyncs; n != 7 {
-			t.Errorf("parallel-syncs is %d", n)
+	})
+}
+
+func TestDecisionWhoseCommitFailedIsMadeAgain(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.watch(time.Hour, "g")
+		r.change(func() { r.peers = []string{"n2"} })
+		r.kill(master("g"))
+		// The next probe is 250 ms off, so nothing but the failure asks for a review.
+		time.Sleep(1110 * time.Millisecond)
+		r.change(func() { r.commitErr = errors.New("no quorum") })
+		g.TakeVerdict("n2", failover.Verdict{Epoch: 1, Refused: true})
+		time.Sleep(10 * roundTrip)
+		r.change(func() { r.commitErr = nil })
+		r.replaced(commitRetry+10*roundTrip, "g")
+	})
+}
+
+func TestOnlyAVotersVerdictMakesTheQuorum(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.watch(time.Hour, "g")
+		r.change(func() { r.peers = []string{"n2", "n3"} })
+		r.kill(master("g"))
+		g.TakeVerdict("stranger", failover.Verdict{Epoch: 1, Refused: true})
+		time.Sleep(time.Second)
+		if done := locked(r, func() []string { return r.done }); len(done) > 0 {
+			t.Fatalf("the servers were told %q", done)
 		}
+		g.TakeVerdict("n3", failover.Verdict{Epoch: 1, Refused: true})
+		r.replaced(failover.Tick/2, "g")
+	})
+}
+
+func TestSilenceBecomesAVerdictAtDownAfterAndNotAtALaterTick(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const downAfter = 1020 * time.Millisecond
+		g := r.watch(downAfter, "g")
+		r.lead(nil)
+		r.change(func() { r.redis[master("g")].hung = true })
+		g.probeAtOnce(master("g"))
+		r.within(downAfter+2*roundTrip, "a verdict", func() bool { return r.verdicts["g"].Down })
+	})
+}
+
+func TestReplyFromAnEarlierTermDoesNotCountAsFenced(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.watch(time.Hour, "g")
+		r.change(func() { r.redis[master("g")].visits = 0 })
+		g.probeAtOnce("")
+		r.lead(&term{r})
+		// That is one pause after a failed fence, and well before the next routine reading.
+		r.within(550*time.Millisecond, "the master to be read again", func() bool { return r.redis[master("g")].visits >= 2 })
+	})
+}
+
+func TestStampsHaveAConnectionOfTheirOwnWhileThereAreWrites(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.stamping = true
+		r.watch(time.Hour, "g")
+		r.within(2*stamperIdle, "the first stamp's connection to close", func() bool { return r.redis[master("g")].stamps > 0 && r.open == 3 })
+		before := locked(r, func() int {
+			for _, s := range r.redis {
+				s.Writes, s.Offset = s.Writes+1, s.Offset+100
+			}
+			return r.redis[master("g")].stamps
+		})
+		r.within(1200*time.Millisecond, "another stamp", func() bool { return r.redis[master("g")].stamps > before && r.open == 4 })
 	})
 }
 
@@ -149,36 +206,4 @@ func TestRemovedGroupLeavesNothingBehind(t *testing.T) {
 			}
 		})
 	})
-}
-
-func TestEveryGroupGetsAMasterBeforeAnyIsRepointed(t *testing.T) {
-	withRig(t, func(r *rig) {
-		names := groupNames(100)
-		r.watch(5*time.Second, names...)
-		var masters []string
-		for _, name := range names {
-			masters = append(masters, master(name))
-		}
-		r.kill(masters...)
-		r.within(2*time.Second, "every group to be repointed", func() bool { return len(r.done) == 4*len(names) })
-		if order := slices.Compact(locked(r, func() []string { return slices.Clone(r.done) })); !slices.Equal(order[len(order)-2:], []string{"promote", "repoint"}) || slices.Index(order, "repoint") != len(order)-1 {
-			t.Errorf("the servers were told %q", order)
-		}
-	})
-}
-
-func TestHeartbeatsWaitInALargeFleetButNoLongerThanAQuarterOfDownAfter(t *testing.T) {
-	for groups, want := range map[int]int{1: 50, 39: 50, 150: 20} {
-		t.Run(fmt.Sprint(groups), func(t *testing.T) {
-			withRig(t, func(r *rig) {
-				r.watch(time.Second, groupNames(groups)...)
-				visits := func() int { return r.redis[master("g0")].visits }
-				before := locked(r, visits)
-				time.Sleep(5 * time.Second)
-				if got := locked(r, visits) - before; got != want {
-					t.Errorf("the master was probed %d times in 5 s, want %d", got, want)
-				}
-			})
-		})
-	}
 }

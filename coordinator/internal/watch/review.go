@@ -68,8 +68,8 @@ func (g *Group) review(turn *schedule.Turn) {
 	g.send(turn, g.watcher.Nudged(now))
 	g.stampIfDue(turn, now)
 	g.listenIfDue(turn, now)
+	// A commit publishes too. But +odown must come before the events of the failover that the commit begins.
 	if plan.Next == nil || !g.reporter.Down() {
-		// Otherwise the commit does it. The first sign of a failure must not wait, so that +odown comes first.
 		g.publish(node, now)
 	}
 	g.closeUnusedConnections()

@@ -20,19 +20,24 @@ import (
 	"regent/raftstore"
 )
 
-// rig is the only node of a cluster, with its log and its servers, all in memory and on the test's own clock.
+// rig is one node of a cluster, with its log and its servers, all in memory and on the test's own clock.
 type rig struct {
 	t       *testing.T
 	config  Config
 	started time.Time
+	// stamping is for the groups that are started next.
+	stamping bool
 
-	mu       sync.Mutex
-	term     Term
-	groups   map[string]*Group
-	redis    map[string]*redis
-	entries  map[string]*view.Entry
-	verdicts map[string]failover.Verdict
-	events   []string
+	mu   sync.Mutex
+	term Term
+	// outOfTouch is for the ticks, and peers are the other voters.
+	outOfTouch bool
+	peers      []string
+	groups     map[string]*Group
+	redis      map[string]*redis
+	entries    map[string]*view.Entry
+	verdicts   map[string]failover.Verdict
+	events     []string
 	// done has the role changes, in order.
 	done []string
 	// open counts the connections that have been used and not closed.
@@ -47,8 +52,8 @@ type redis struct {
 	failover.Sample
 	hung bool
 	// died is closed when it does.
-	died              chan struct{}
-	visits, listeners int
+	died                      chan struct{}
+	visits, listeners, stamps int
 }
 
 func (s *redis) dead() bool {
@@ -73,7 +78,7 @@ func withRig(t *testing.T, test func(*rig)) {
 		r.config = Config{Node: r, Queue: schedule.NewQueue(), Running: new(sync.WaitGroup), Log: slog.New(slog.DiscardHandler)}
 		ctx, cancel := context.WithCancel(t.Context())
 		var running sync.WaitGroup
-		running.Go(func() { r.config.Queue.Run(ctx, r.started, func() { r.each(func(g *Group) { g.Tick(false) }) }) })
+		running.Go(func() { r.config.Queue.Run(ctx, r.started, r.tick) })
 		defer func() {
 			cancel()
 			running.Wait()
@@ -108,6 +113,13 @@ func (r *rig) each(do func(*Group)) {
 	}
 }
 
+func (r *rig) tick() {
+	r.mu.Lock()
+	outOfTouch := r.outOfTouch
+	r.mu.Unlock()
+	r.each(func(g *Group) { g.Tick(outOfTouch) })
+}
+
 // within lets time pass until cond, which is called under the rig's lock, holds.
 func (r *rig) within(limit time.Duration, what string, cond func() bool) {
 	r.t.Helper()
@@ -138,7 +150,7 @@ func (r *rig) watch(downAfter time.Duration, names ...string) *Group {
 			}
 		})
 		settings := failover.DefaultSettings()
-		settings.DownAfter, settings.NoStamp = downAfter, true
+		settings.DownAfter, settings.NoStamp = downAfter, !r.stamping
 		g := Start(r.config, &raftstore.Group{Version: 1, State: failover.NewGroup(name, settings, addrs...)}, nil)
 		r.mu.Lock()
 		r.groups[name] = g
@@ -170,10 +182,11 @@ func (r *rig) lead(t Term) {
 func (r *rig) State() NodeState {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return NodeState{
-		Term: r.term, Started: r.started, Live: true, Owner: func(string, string) string { return "" },
-		Cluster: api.Cluster{Node: "n1", Leader: "n1", Nodes: []api.Node{{Name: "n1", Voter: true, Alive: true}}},
+	cluster := api.Cluster{Node: "n1", Leader: "n1"}
+	for _, name := range append([]string{"n1"}, r.peers...) {
+		cluster.Nodes = append(cluster.Nodes, api.Node{Name: name, Voter: true, Alive: true})
 	}
+	return NodeState{Term: r.term, Cluster: cluster, Started: r.started, Live: true, Owner: func(string, string) string { return "" }}
 }
 
 func (r *rig) ShareVerdict(group string, v failover.Verdict) {
@@ -241,13 +254,15 @@ func (c *server) Visit(ctx context.Context, v Visit) failover.Reply {
 		defer c.mu.Lock()
 		select {
 		case <-ctx.Done():
-		case <-time.After(v.Group.State.Settings.DownAfter):
+		case <-time.After(v.Group.State.Settings.DownAfter + failover.Tick):
 		}
 		return failover.Reply{Status: failover.Silent}
 	}
-	reply := failover.Reply{Status: failover.Answered, Fenced: v.Term != nil, Done: v.Term != nil && v.Job.RunID == s.RunID}
+	reply := failover.Reply{Status: failover.Answered, Fenced: v.Term != nil, Done: v.Job.RunID == s.RunID}
 	switch {
 	case !reply.Done:
+	case v.Job.Stamp.ID != "":
+		s.Stamp, s.stamps, reply.Refusals = v.Job.Stamp, s.stamps+1, map[failover.Task]string{failover.TaskStamp: ""}
 	case v.Job.Promote:
 		s.Master, s.Following, s.PrevID, s.PrevEnd, s.ReplID = true, "", s.ReplID, s.Offset, c.addr
 		c.done = append(c.done, "promote")

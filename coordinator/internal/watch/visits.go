@@ -92,7 +92,7 @@ func (g *Group) visit(turn *schedule.Turn) {
 		return
 	}
 	now := time.Now()
-	jobs, review := g.watcher.Probes(failover.Workload{OutOfTouch: g.outOfTouch, Behind: !turn.Early}, now)
+	jobs, review := g.watcher.Probes(failover.Workload{OutOfTouch: g.outOfTouch, Behind: !turn.Room}, now)
 	g.send(turn, jobs)
 	g.redial(turn, g.watcher.Dials(now).Redial)
 	g.stampIfDue(turn, now)

@@ -6,6 +6,9 @@ import (
 	"regent/failover/internal/visit"
 )
 
+// reviewLag is how long after samples are sent the group is reviewed. By then they are in.
+const reviewLag = 2 * Tick
+
 // Need asks for a turn in the node's queue. The zero Need asks for none.
 type Need struct {
 	Priority visit.Priority
@@ -47,7 +50,7 @@ func (l *Log) Troubled() bool { return l.concern != concern{} }
 // Due says what the group has to do, and issues nothing. The jobs are made by Probes, Dials and StampJob when the
 // turn has come, so that no server is held up by a job that is only waiting.
 func (l *Log) Due(outOfTouch bool, now time.Time) Due {
-	due := Due{Review: l.advance(outOfTouch, now), Await: l.awaited(now)}
+	due := Due{Review: l.advance(now), Await: l.awaited(now)}
 	sampling := false
 	for i, o := range l.members {
 		m := &l.subject.Members[i]
@@ -62,10 +65,10 @@ func (l *Log) Due(outOfTouch bool, now time.Time) Due {
 			due.Visits.add(info.priority, now)
 		} else if l.crossed(o.Asked, now, info.usual) {
 			sampling = true
-			due.Visits.add(info.priority, l.limitAfter(o.Asked, info))
+			due.Visits.add(info.priority, l.multipleAfter(o.Asked, info.limit))
 		}
 		if ping := l.intervals.ping; l.pings(o) && l.crossed(o.pingedAt, now, ping.usual) {
-			due.Visits.add(ping.priority, l.limitAfter(o.pingedAt, ping))
+			due.Visits.add(ping.priority, l.multipleAfter(o.pingedAt, ping.limit))
 		}
 	}
 	Hold(&l.late.since, sampling, now)
@@ -75,16 +78,16 @@ func (l *Log) Due(outOfTouch bool, now time.Time) Due {
 	return due
 }
 
-// limitAfter returns the first multiple of the interval's limit after then.
-func (l *Log) limitAfter(then time.Time, i interval) time.Time {
+// multipleAfter returns the first multiple of step after then.
+func (l *Log) multipleAfter(then time.Time, step time.Duration) time.Time {
 	if then.Before(l.origin) {
 		return l.origin
 	}
-	return l.origin.Add((then.Sub(l.origin)/i.limit + 1) * i.limit)
+	return l.origin.Add((then.Sub(l.origin)/step + 1) * step)
 }
 
 // advance takes the log to the present, and returns what the time since the last call asks for in the way of a review.
-func (l *Log) advance(outOfTouch bool, now time.Time) (review Need) {
+func (l *Log) advance(now time.Time) (review Need) {
 	l.CheckStall(now)
 	if !l.late.since.IsZero() {
 		l.late.current = max(l.late.current, now.Sub(l.late.since).Truncate(Tick))
@@ -95,26 +98,22 @@ func (l *Log) advance(outOfTouch bool, now time.Time) (review Need) {
 		c.doubt = c.doubt || o.Doubtful
 	}
 
-	// A review comes two ticks after the samples that it is for, when they are in.
-	const lag = 2 * Tick
-	from, to := l.lastTick.Add(-lag), now.Add(-lag)
-	after := func(i interval, always bool) {
-		if always || l.crossed(from, to, i.usual) {
-			review.add(i.priority, l.limitAfter(from, i).Add(lag))
+	if !l.review.By.IsZero() && !now.Before(l.review.By) {
+		review, l.review = l.review, Need{}
+	}
+	// Servers that do not answer are not sampled, and their silence must be looked at all the same.
+	from, to := l.lastTick.Add(-reviewLag), now.Add(-reviewLag)
+	every := func(i interval) {
+		if l.crossed(from, to, i.usual) {
+			review.add(i.priority, l.multipleAfter(from, i.limit).Add(reviewLag))
 		}
 	}
-	after(l.intervals.info, false)
-	switch {
-	case c.silent && !l.concern.silent:
+	every(l.intervals.info)
+	if c.silent && !l.concern.silent {
 		// This review sets the Deadline.
 		review.add(visit.ProtectData, now)
-	case c.silent:
-		after(l.intervals.witness, true)
-	case c.doubt:
-		after(l.intervals.doubt, false)
-	}
-	if outOfTouch {
-		after(l.intervals.vouch, false)
+	} else if c.silent {
+		every(l.intervals.witness)
 	}
 	l.lastTick, l.concern = now, c
 	return review

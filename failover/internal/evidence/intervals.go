@@ -31,10 +31,11 @@ type intervals struct {
 	// The limit of ping is the most that a busy node adds to noticing a hang.
 	ping, info interval
 	// vouch is for a node that is out of touch with its leader, and answers look-ups on the strength of its own samples.
+	// Each must be taken and reviewed within the second for which the last one counts.
 	vouch interval
-	// doubt is for a replica that may be about to leave the readable set or return to it, and awaited for the
+	// doubt is for a replica that may be about to leave the readable set or return to it, and masterless for the
 	// members of a group that has no master to serve it.
-	doubt, awaited interval
+	doubt, masterless interval
 	// witness is for the replicas of a silent master. Two samples must fit in the last part of down-after.
 	witness interval
 	// returning is for an absent member that must be parked before it takes writes or copies the master.
@@ -47,9 +48,9 @@ func intervalsFor(downAfter time.Duration) (i intervals) {
 	patience := min(downAfter, 10*time.Second)
 	i.ping = interval{visit.Routine, ping, max(ping, (patience / 4).Truncate(Tick))}
 	i.info = interval{visit.Routine, InfoInterval, max(InfoInterval, (patience / 2).Truncate(Tick))}
-	i.vouch = interval{visit.GiveMaster, KeenInterval, i.info.limit}
+	i.vouch = interval{visit.GiveMaster, KeenInterval, 3 * KeenInterval}
 	i.doubt = doubling(visit.Repoint, KeenInterval, i.info.limit)
-	i.awaited = doubling(visit.GiveMaster, KeenInterval, i.info.limit)
+	i.masterless = doubling(visit.GiveMaster, KeenInterval, i.info.limit)
 	i.witness = doubling(visit.ProtectData, min(ping, KeenInterval), min(downAfter/5, InfoInterval))
 	i.returning = interval{visit.ProtectData, max(i.ping.usual, KeenInterval), max(i.ping.limit, KeenInterval)}
 	i.redial = doubling(visit.ProtectData, redialInterval, InfoInterval)
@@ -72,7 +73,7 @@ func (l *Log) crossed(then, now time.Time, step time.Duration) bool {
 }
 
 // lateness is how long the group's samples have had to wait for their turn. The rules that judge a gap between two
-// samples allow for that, and for no more.
+// samples take it as a part of the interval.
 type lateness struct {
 	// since is when the samples that are waiting now fell due.
 	since time.Time

@@ -46,6 +46,8 @@ type Log struct {
 	intervals        intervals
 	late             lateness
 	concern          concern
+	// review is for the samples that were last sent, and falls due at its By.
+	review Need
 	// workload is what Probes was last told.
 	workload Workload
 
@@ -203,7 +205,7 @@ func (l *Log) CheckStall(now time.Time) {
 
 // Drop voids what has been seen of every server's present state.
 func (l *Log) Drop(now time.Time) {
-	if now.Sub(l.lastTick) > l.sampleGap() {
+	if now.Sub(l.lastTick) > l.service.gap {
 		l.service = service{}
 	}
 	l.lastTick, l.Since, l.late.since = now, now, time.Time{}

@@ -32,7 +32,7 @@ func (node Workload) spacing(i interval) time.Duration {
 // Probes returns the probes that are to be sent now, and whether the group needs a review. It or Due must be
 // called on every Tick.
 func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review bool) {
-	review = l.advance(node.OutOfTouch, now) != Need{}
+	review = l.advance(now) != Need{}
 	l.workload = node
 	pingEvery, putOff := node.spacing(l.intervals.ping), false
 	for i, o := range l.members {
@@ -47,6 +47,9 @@ func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review boo
 		if ping && info && pingEvery <= KeenInterval && every == l.intervals.info {
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
+		}
+		if info {
+			l.review.add(every.priority, l.multipleAfter(now, Tick).Add(reviewLag-Tick))
 		}
 		if info || ping {
 			jobs = append(jobs, l.Issue(visit.Job{Addr: m.Addr, Ping: ping, Info: info || o.Status != visit.Answered}, now))
@@ -71,13 +74,13 @@ func (l *Log) infoIntervalOf(m *Member, o *Server, outOfTouch bool) interval {
 		// It may come back empty, and replicas that are not parked would copy it a second later. So this cannot wait.
 		return interval{visit.ProtectData, KeenInterval, KeenInterval}
 	case master && c.refused:
-		return l.intervals.awaited
+		return l.intervals.masterless
 	case c.silent:
 		return l.intervals.witness
 	case l.leading && o.Status != visit.Answered && (m.WasMaster || m.Missed):
 		return l.intervals.returning
 	case c.blocked:
-		return l.intervals.awaited
+		return l.intervals.masterless
 	case outOfTouch:
 		return l.intervals.vouch
 	case c.doubt && o.Status != visit.Refused:

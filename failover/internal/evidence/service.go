@@ -16,6 +16,8 @@ type service struct {
 	// each was followed by the next within a sampleGap of the first write after it.
 	unstampedSince time.Time
 	currentFrom    visit.Stamp
+	// gap is the sampleGap at the last sample. What was seen is judged by that, however busy the node gets later.
+	gap time.Duration
 }
 
 // sampleGap is the longest that two samples of a watched master lie apart, and a write and its stamp.
@@ -42,14 +44,14 @@ func (v *service) take(s *visit.Sample, at time.Time, gap time.Duration) {
 	if !v.endedAt.IsZero() || at.Sub(oldAt) > gap || v.since.IsZero() {
 		v.since = at
 	}
-	v.sample, v.sampledAt, v.until, v.endedAt = s, at, at, time.Time{}
+	v.sample, v.sampledAt, v.until, v.endedAt, v.gap = s, at, at, time.Time{}, gap
 
 	// A write that changes nothing, such as a worker's wait on an empty queue, moves no offset.
 	moved := s.Offset - old.Offset
 	wrote := s.Writes != old.Writes && (s.BacklogStart == 0 || moved != 0 && moved != visit.PingSize)
 	Hold(&v.unstampedSince, wrote || !v.unstampedSince.IsZero(), oldAt)
 	if s.Stamp != old.Stamp {
-		if v.currentFrom.ID == "" || s.Stamp.ID == "" || v.lapsed(gap) {
+		if v.currentFrom.ID == "" || s.Stamp.ID == "" || v.lapsed() {
 			v.currentFrom = s.Stamp
 		}
 		v.unstampedSince = time.Time{}
@@ -57,8 +59,8 @@ func (v *service) take(s *visit.Sample, at time.Time, gap time.Duration) {
 	}
 }
 
-func (v *service) lapsed(gap time.Duration) bool {
-	return !v.unstampedSince.IsZero() && v.sampledAt.Sub(v.unstampedSince) > gap
+func (v *service) lapsed() bool {
+	return !v.unstampedSince.IsZero() && v.sampledAt.Sub(v.unstampedSince) > v.gap
 }
 
 // takeService follows a reply from the master's address, after its sample has been taken.
@@ -95,16 +97,16 @@ func (l *Log) Service(now time.Time) (_ Service, watched bool) {
 	} else if sent := l.Unanswered(l.master); !sent.IsZero() {
 		end = sent
 	}
-	if v.sample == nil || end.Sub(v.sampledAt) > l.sampleGap() {
+	if v.sample == nil || end.Sub(v.sampledAt) > v.gap {
 		return Service{}, false
 	}
 	for _, o := range l.members {
-		if o.Sample != nil && o.Sample.ReplID == l.subject.Tip && o.Sample.Offset > v.sample.Offset && o.AdvancedAfter.Sub(v.sampledAt) > l.sampleGap() {
+		if o.Sample != nil && o.Sample.ReplID == l.subject.Tip && o.Sample.Offset > v.sample.Offset && o.AdvancedAfter.Sub(v.sampledAt) > v.gap {
 			// It went on serving where this node could not see it.
 			return Service{}, false
 		}
 	}
-	return Service{v.sample, v.sampledAt, v.since, v.until, v.currentFrom, v.lapsed(l.sampleGap())}, true
+	return Service{v.sample, v.sampledAt, v.since, v.until, v.currentFrom, v.lapsed()}, true
 }
 
 // Detached reports whether o has been refusing connections or unlinked, at every look since before a sample
