@@ -5,7 +5,9 @@ GO ?= go
 # With -trimpath, Go's cache also serves a copy of the source in another directory. Only the race detector needs cgo.
 export GOFLAGS := $(shell $(GO) env GOFLAGS) -trimpath
 export CGO_ENABLED := 0
-RACE := CGO_ENABLED=1 $(GO) test -race -count=1
+# The race detector stays out of Go's own curve arithmetic, which shares no memory and which it would make the larger
+# part of a node's TLS handshake. The lab builds the nodes with the same GOFLAGS.
+RACE := CGO_ENABLED=1 GOFLAGS='$(GOFLAGS) -gcflags=crypto/internal/fips140/edwards25519/...=-race=false' $(GO) test -race -count=1
 # End-to-end tests mostly wait, so many run at once. Two cores cope with this many.
 PARALLEL ?= 10
 # Where the tests that run side by side keep Raft's log. The benchmark and chaos always use the disk.

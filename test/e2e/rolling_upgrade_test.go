@@ -78,7 +78,7 @@ func TestCompatRollingUpgradeKeepsTheGroupItsHistoryAndItsBackup(t *testing.T) {
 	})
 
 	t.Log("a new cluster restores the release's backup")
-	u.Cluster.Kill()
+	u.Kill()
 	u.Cluster = lab.StartCluster(t, 1, secret)
 	u.MustCLI("cluster", "restore", backup)
 	restored := u.Await("cache", "a paused group under the present master, in a later epoch", func(g api.Group) error {
