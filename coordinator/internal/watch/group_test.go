@@ -73,7 +73,8 @@ func TestNoServerIsChangedUntilTheDecisionIsCommitted(t *testing.T) {
 		r.watch(time.Second, "g")
 		r.change(func() { r.commits, r.commitErr = make(chan struct{}), errors.New("no quorum") })
 		r.kill(master("g"))
-		// The commit hangs, and neither the probes nor the verdict wait for it.
+		// The commit hangs, and neither the news, the probes nor the verdict wait for it.
+		r.within(failover.Tick/2, "+odown", func() bool { return slices.Contains(r.events, "+odown") })
 		r.within(1100*time.Millisecond, "the verdict to say down", func() bool { return r.verdicts["g"].Down })
 		r.change(func() { close(r.commits) })
 		time.Sleep(time.Second)

@@ -68,7 +68,7 @@ func (g *Group) review(turn *schedule.Turn) {
 	g.send(turn, g.watcher.Nudged(now))
 	g.stampIfDue(turn, now)
 	g.listenIfDue(turn, now)
-	// A commit publishes too. But +odown must come before the events of the failover that the commit begins.
+	// A commit publishes too. But +odown must not wait for it.
 	if plan.Next == nil || !g.reporter.Down() {
 		g.publish(node, now)
 	}
