@@ -152,6 +152,11 @@ func (w *Watcher) prune(keep map[string]bool) {
 // When the turn for the visits has come, Probes, Dials and StampJob make them.
 func (w *Watcher) Due(outOfTouch bool, now time.Time) Due {
 	due := w.log.Due(outOfTouch, now)
+	if w.g.Change != nil && (due.Visits != Need{} || due.Review != Need{}) {
+		// Nothing is routine during a failover, whose next step may be waiting for any of it.
+		urgency := w.ReviewNeed(now).Priority
+		due.Visits.Priority, due.Review.Priority = min(due.Visits.Priority, urgency), min(due.Review.Priority, urgency)
+	}
 	w.ticked(outOfTouch, due.Review != Need{}, now)
 	return due
 }

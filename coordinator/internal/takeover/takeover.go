@@ -4,6 +4,7 @@
 package takeover
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -15,9 +16,9 @@ import (
 )
 
 const (
-	// rounds is for how many seconds in a row a follower must reach more than the leader before it takes
-	// over, so that the leader has had time to notice a server that has just come back.
-	rounds = 3
+	round = time.Second
+	// patience is for how long the leader must miss a server, so that it has had time to notice one that has just come back.
+	patience = 2 * round
 	// roundLimit bounds the question to the leader together with the handover.
 	roundLimit = 5 * time.Second
 )
@@ -31,13 +32,17 @@ type Leader interface {
 
 // Run compares this node with the leader each second, until ctx ends.
 func Run(ctx context.Context, published *view.View, leader Leader, log *slog.Logger) {
-	for inARow := 0; poll.Pause(ctx, time.Second); {
+	// missedSince has the servers that the leader has missed in every round since some time.
+	missedSince := map[string]time.Time{}
+	for poll.Pause(ctx, round) {
 		ctx, cancel := context.WithTimeout(ctx, roundLimit)
-		missed := missedByLeader(ctx, published, leader)
-		if inARow++; len(missed) == 0 {
-			inARow = 0
-		} else if inARow >= rounds {
-			inARow = 0
+		now, before := time.Now(), missedSince
+		missedSince = map[string]time.Time{}
+		for _, addr := range missedByLeader(ctx, published, leader) {
+			missedSince[addr] = cmp.Or(before[addr], now)
+		}
+		if missed := answeredMeanwhile(published, missedSince, now); len(missed) > 0 {
+			clear(missedSince)
 			log.Warn("asking for the leadership, since the leader cannot reach servers that this node can", "servers", missed)
 			if err := leader.TransferLeadership(ctx, published.Cluster().Node); err != nil {
 				log.Warn("the leader did not hand over", "error", err)
@@ -47,7 +52,23 @@ func Run(ctx context.Context, published *view.View, leader Leader, log *slog.Log
 	}
 }
 
-// missedByLeader returns the servers that this node reaches and the leader does not. It returns none if the
+// answeredMeanwhile returns the servers that the leader has missed for long enough, and that have answered this node in
+// that time. Busy nodes differ without either being cut off: each finds some server slow, or a dead one later than the other.
+func answeredMeanwhile(published *view.View, missedSince map[string]time.Time, now time.Time) (addrs []string) {
+	if len(missedSince) == 0 {
+		return nil
+	}
+	for _, g := range published.Groups() {
+		for _, in := range g.Instances {
+			if since, missed := missedSince[in.Addr]; missed && now.Sub(since) >= patience && in.LastReply.After(since) {
+				addrs = append(addrs, in.Addr)
+			}
+		}
+	}
+	return addrs
+}
+
+// missedByLeader returns the servers that the leader does not reach, and this node may. It returns none if the
 // leader reaches one that this node does not.
 func missedByLeader(ctx context.Context, published *view.View, leader Leader) []string {
 	c := published.Cluster()
