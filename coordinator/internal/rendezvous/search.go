@@ -197,7 +197,7 @@ func (s *Search) subscribe(ctx context.Context, master string) {
 	s.sub = sub
 	go func() {
 		defer sub.cancel()
-		redislink.Listen(sub.ctx, master, s.group.Access, exchangeLimit, func(h redislink.Hello) {
+		redislink.Listen(sub.ctx, master, s.group.Access, exchangeLimit, func() {}, func(h redislink.Hello) {
 			if h.Announcement != "" && s.r.Hear(ctx, h.Announcement, master, s.group.Access) {
 				sub.echoed.Add(1)
 			}
