@@ -12,6 +12,7 @@ import (
 	"math/big"
 	"net"
 	"strings"
+	"sync"
 )
 
 // errSecret is a handshake that failed because the two ends hold no secret in common.
@@ -31,6 +32,21 @@ type keys struct {
 	gossip [][]byte
 }
 
+// stretched has the result of stretch for each line. That is slow on purpose, and both Listen and SubKeys need it.
+var stretched sync.Map
+
+// stretch returns the bytes of the two keys for one line of a secret. The caller must not change them.
+func stretch(line string) ([]byte, error) {
+	if material, ok := stretched.Load(line); ok {
+		return material.([]byte), nil
+	}
+	material, err := pbkdf2.Key(sha256.New, line, []byte(salt), stretching, 2*ed25519.SeedSize)
+	if err == nil {
+		stretched.Store(line, material)
+	}
+	return material, err
+}
+
 func deriveKeys(secret string) (keys, error) {
 	var lines []string
 	for line := range strings.Lines(secret) {
@@ -44,7 +60,7 @@ func deriveKeys(secret string) (keys, error) {
 	var k keys
 	var signers []ed25519.PrivateKey
 	for _, line := range lines {
-		material, err := pbkdf2.Key(sha256.New, line, []byte(salt), stretching, 2*ed25519.SeedSize)
+		material, err := stretch(line)
 		if err != nil {
 			return keys{}, fmt.Errorf("derive keys from the secret: %w", err)
 		}
