@@ -69,8 +69,8 @@ func (s *server) AwaitPort(ctx context.Context) (accepts bool) {
 	return accepts
 }
 
-func (s *server) Listen(ctx context.Context, g *raftstore.Group, heard func(redislink.Hello)) bool {
-	return redislink.Listen(ctx, s.link.Addr, g.Access, exchangeLimit(g), func(h redislink.Hello) {
+func (s *server) Listen(ctx context.Context, g *raftstore.Group, connected func(), heard func(redislink.Hello)) bool {
+	return redislink.Listen(ctx, s.link.Addr, g.Access, exchangeLimit(g), connected, func(h redislink.Hello) {
 		if h.Announcement != "" {
 			s.fleet.announced(ctx, h.Announcement, g)
 		} else {

@@ -98,6 +98,9 @@ func (s Secrets) In(text string) bool { return s.find(text) != nil }
 // InID is In for a replication or run id. Hex digits agree with a little of a password by chance.
 func (s Secrets) InID(id string) bool {
 	const run = 12
+	if len(s.forms) == 0 {
+		return false
+	}
 	return slices.ContainsFunc(s.forms, func(form string) bool {
 		for i := 0; i+run <= len(id); i++ {
 			if strings.Contains(form, id[i:i+run]) {

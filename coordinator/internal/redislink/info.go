@@ -177,10 +177,14 @@ func parseInfo(text string, s failover.Sample) (*failover.Sample, error) {
 
 // parseNumbered reads the lines db0, db1 and so on, and slave0, slave1 and so on.
 func parseNumbered(s *failover.Sample, name, value string) {
-	switch strings.TrimRight(name, "0123456789") {
-	case "db":
+	numbered := func(prefix string) bool {
+		digits, found := strings.CutPrefix(name, prefix)
+		return found && strings.Trim(digits, "0123456789") == ""
+	}
+	switch {
+	case numbered("db"):
 		s.Keys = min(s.Keys+max(number(subfield(value, "keys")), 0), maxNumber)
-	case "slave":
+	case numbered("slave"):
 		parseFollower(s, value)
 	}
 }

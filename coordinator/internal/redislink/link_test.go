@@ -184,9 +184,9 @@ func TestProbeSendsNothingExtra(t *testing.T) {
 func TestListenReturnsWhenTheServerDies(t *testing.T) {
 	t.Parallel()
 	r := lab.StartRedis(t)
-	hellos, listened := make(chan Hello, 1), make(chan bool, 1)
+	hellos, listened, connected := make(chan Hello, 1), make(chan bool, 1), make(chan bool, 1)
 	go func() {
-		listened <- Listen(t.Context(), r.Addr, raftstore.Access{}, lab.Patience, func(h Hello) { hellos <- h })
+		listened <- Listen(t.Context(), r.Addr, raftstore.Access{}, lab.Patience, func() { connected <- true }, func(h Hello) { hellos <- h })
 	}()
 	lab.Eventually(t, "the subscription", func() error { return r.Has("pubsub_channels", "1") })
 	want := Hello{Sentinel: "127.0.0.1:26379", Master: "127.0.0.1:6379", Epoch: 7}
@@ -202,6 +202,9 @@ func TestListenReturnsWhenTheServerDies(t *testing.T) {
 			return fmt.Errorf("none came")
 		}
 	})
+	if len(connected) == 0 {
+		t.Error("Listen hears, and has not said that it is connected")
+	}
 	r.Kill()
 	for {
 		select {

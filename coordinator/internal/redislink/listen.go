@@ -36,9 +36,9 @@ const (
 )
 
 // Listen keeps a connection to a master blocked in a read until the socket closes, which is how a crash
-// is noticed at once, and reports whether it had got that far. The connection subscribes to Sentinel's
-// hello channel if it may, which also exempts it from the server's idle time-out.
-func Listen(ctx context.Context, addr string, access raftstore.Access, timeout time.Duration, heard func(Hello)) bool {
+// is noticed at once. It calls connected as that read begins, and reports whether it had got that far. The connection
+// subscribes to Sentinel's hello channel if it may, which also exempts it from the server's idle time-out.
+func Listen(ctx context.Context, addr string, access raftstore.Access, timeout time.Duration, connected func(), heard func(Hello)) bool {
 	return Survive(addr, func() error {
 		c, err := open(ctx, findRoute(ctx, addr, access, timeout), access, timeout)
 		if err != nil {
@@ -49,6 +49,8 @@ func Listen(ctx context.Context, addr string, access raftstore.Access, timeout t
 			return err
 		}
 		c.socket.settle()
+		c.socket.borrowReader()
+		connected()
 		readHellos(ctx, c.socket.in, c.socket.secrets, heard)
 		return nil
 	}) == nil

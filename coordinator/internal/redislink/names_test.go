@@ -139,7 +139,9 @@ func TestLastKnownAddressIsDialledWhileTheNameDoesNotResolve(t *testing.T) {
 				t.Errorf("a client (%v), Redial or AwaitPort does not reach it", err)
 			}
 			listened := make(chan bool)
-			go func() { listened <- Listen(t.Context(), addr, raftstore.Access{}, lab.Patience, func(Hello) {}) }()
+			go func() {
+				listened <- Listen(t.Context(), addr, raftstore.Access{}, lab.Patience, func() {}, func(Hello) {})
+			}()
 			lab.Eventually(t, "Listen", func() error { return r.Has("pubsub_channels", "1") })
 
 			r.Kill()

@@ -76,7 +76,7 @@ func TestNoReplyIsBelievedOrWaitedForWithoutEnd(t *testing.T) {
 					t.Errorf("a probe gave %+v", reply)
 				}
 			}
-			if Listen(t.Context(), addr, raftstore.Access{}, timeout, func(Hello) {}) || responds(t.Context(), addr, raftstore.Access{}, timeout) {
+			if Listen(t.Context(), addr, raftstore.Access{}, timeout, func() {}, func(Hello) {}) || responds(t.Context(), addr, raftstore.Access{}, timeout) {
 				t.Error("Listen or Redial took it for Redis")
 			}
 			client := DataClient(addr, raftstore.Access{}, 0, timeout)
@@ -222,7 +222,7 @@ func TestListenPassesOnOnlyWellFormedHellos(t *testing.T) {
 		return "*0\r\n"
 	})
 	var heard []string
-	Listen(t.Context(), addr, raftstore.Access{Password: secret}, lab.Patience, func(h Hello) { heard = append(heard, h.Sentinel) })
+	Listen(t.Context(), addr, raftstore.Access{Password: secret}, lab.Patience, func() {}, func(h Hello) { heard = append(heard, h.Sentinel) })
 	if got := strings.Join(heard, " "); got != "127.0.0.9:26379" {
 		t.Errorf("heard %q", got)
 	}

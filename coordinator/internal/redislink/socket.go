@@ -56,13 +56,15 @@ const (
 type socket struct {
 	net.Conn
 	policy
-	in      *bufio.Reader
 	share   *share
 	secrets redisinfo.Secrets
 
-	// reply is what has been checked and not yet read. spare is a small chunk to use again.
-	reply [][]byte
-	spare []byte
+	// in is nil while the socket has no need of it; see buffers.go.
+	in *bufio.Reader
+
+	// reply is what has been checked and not yet read. firstChunk is where it begins.
+	reply      [][]byte
+	firstChunk *chunk
 	// cost is that of the exchange so far, of which covered has been taken from the budget or needs no taking.
 	cost, covered int
 	// taken means that the share may hold something.
@@ -86,14 +88,16 @@ type socket struct {
 func newSocket(conn net.Conn, p policy, secrets redisinfo.Secrets) *socket {
 	s := &socket{Conn: conn, policy: p, secrets: secrets, covered: freeCost}
 	s.share = &share{budget: p.budget, hangUp: func() { _ = conn.Close() }}
-	s.in = bufio.NewReaderSize(readerFunc(func(p []byte) (int, error) {
-		n, err := s.Conn.Read(p)
-		if n > 0 && s.received != nil {
-			s.received()
-		}
-		return n, err
-	}), p.buffer)
 	return s
+}
+
+// readRaw reads what the server has sent, unchecked.
+func (s *socket) readRaw(p []byte) (int, error) {
+	n, err := s.Conn.Read(p)
+	if n > 0 && s.received != nil {
+		s.received()
+	}
+	return n, err
 }
 
 type readerFunc func([]byte) (int, error)
@@ -128,21 +132,23 @@ func (s *socket) next() (string, error) {
 		return "", err
 	}
 	size := 0
-	for _, chunk := range s.reply {
-		size += len(chunk)
+	for _, part := range s.reply {
+		size += len(part)
 	}
 	var whole strings.Builder
 	whole.Grow(size)
-	for _, chunk := range s.reply {
-		whole.Write(chunk)
+	for _, part := range s.reply {
+		whole.Write(part)
 	}
 	s.reply = nil
+	s.returnBuffers()
 	return whole.String(), nil
 }
 
 // receive waits for the next reply.
 func (s *socket) receive() error {
 	if s.failure == nil {
+		s.borrowReader()
 		s.failure = s.readReply()
 	}
 	if s.failure != nil {
@@ -159,7 +165,7 @@ func (s *socket) receive() error {
 // Write begins an exchange.
 func (s *socket) Write(p []byte) (int, error) {
 	s.cost, s.covered = 0, freeCost
-	if s.failure == nil && (len(s.reply) > 0 || s.in.Buffered() > 0) {
+	if s.failure == nil && (len(s.reply) > 0 || s.in != nil && s.in.Buffered() > 0) {
 		s.reply, s.failure = nil, errUnasked
 	}
 	if s.failure != nil {
@@ -235,10 +241,7 @@ func (s *socket) emit(text []byte) error {
 		return err
 	}
 	if len(s.reply) == 0 {
-		if s.spare == nil {
-			s.spare = make([]byte, 0, freeCost/byteCost)
-		}
-		s.reply = append(s.reply, s.spare)
+		s.reply = append(s.reply, s.borrowChunk())
 	}
 	for {
 		last := &s.reply[len(s.reply)-1]
@@ -246,7 +249,7 @@ func (s *socket) emit(text []byte) error {
 		if *last, text = append(*last, text[:n]...), text[n:]; len(text) == 0 {
 			return nil
 		}
-		s.reply = append(s.reply, make([]byte, 0, min(2*cap(*last), chunkBytes)))
+		s.reply = append(s.reply, make([]byte, 0, chunkBytes))
 	}
 }
 

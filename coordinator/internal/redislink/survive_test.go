@@ -27,7 +27,7 @@ func TestPanicCostsOnlyTheConnection(t *testing.T) {
 	sampleOf(t, l)
 
 	ended := make(chan bool, 1)
-	go func() { ended <- Listen(t.Context(), r.Addr, raftstore.Access{}, lab.Patience, nil) }()
+	go func() { ended <- Listen(t.Context(), r.Addr, raftstore.Access{}, lab.Patience, func() {}, nil) }()
 	lab.Eventually(t, "Listen to end", func() error {
 		if r.Do("PUBLISH", "__sentinel__:hello", "127.0.0.1,26379,id,9,cache,127.0.0.1,6379,7"); len(ended) == 0 {
 			return errors.New("it goes on")

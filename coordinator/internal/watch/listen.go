@@ -55,9 +55,10 @@ func (g *Group) listenIfDue(turn *schedule.Turn, now time.Time) {
 	g.listener.cancel = cancel
 	stored, server, end := g.stored, g.config.Node.Server(g.stored.State.Master), turn.Begin()
 	g.config.Running.Go(func() {
+		// Only the connecting counts as a visit under way.
 		defer end()
 		defer cancel()
-		if connected := server.Listen(ctx, stored, g.hear); g.listenEnded(ctx, connected) {
+		if connected := server.Listen(ctx, stored, end, g.hear); g.listenEnded(ctx, connected) {
 			g.probeAtOnce(stored.State.Master)
 		}
 	})

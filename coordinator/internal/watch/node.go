@@ -59,8 +59,9 @@ type Server interface {
 	Redial(ctx context.Context, access raftstore.Access)
 	// AwaitPort reports whether the server accepts a connection before ctx ends. It may give up sooner.
 	AwaitPort(ctx context.Context) bool
-	// Listen blocks in a read until the socket closes, and reports whether it had got that far.
-	Listen(ctx context.Context, g *raftstore.Group, heard func(redislink.Hello)) bool
+	// Listen blocks in a read until the socket closes, and reports whether it had got that far. It calls connected
+	// as that read begins.
+	Listen(ctx context.Context, g *raftstore.Group, connected func(), heard func(redislink.Hello)) bool
 	Close()
 }
 

@@ -297,7 +297,7 @@ func (c *server) sample(s *redis) *failover.Sample {
 func (c *server) Redial(context.Context, raftstore.Access) {}
 func (c *server) AwaitPort(context.Context) bool           { return false }
 
-func (c *server) Listen(ctx context.Context, _ *raftstore.Group, _ func(redislink.Hello)) bool {
+func (c *server) Listen(ctx context.Context, _ *raftstore.Group, connected func(), _ func(redislink.Hello)) bool {
 	count := func(n int) *redis {
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -309,6 +309,7 @@ func (c *server) Listen(ctx context.Context, _ *raftstore.Group, _ func(redislin
 	if s.dead() {
 		return false
 	}
+	connected()
 	select {
 	case <-ctx.Done():
 	case <-s.died:
