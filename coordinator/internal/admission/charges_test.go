@@ -22,7 +22,7 @@ import (
 	"regent/coordinator/internal/admission"
 	"regent/coordinator/internal/guard"
 	"regent/coordinator/internal/httpapi"
-	"regent/coordinator/internal/lean"
+	"regent/coordinator/internal/rawsyscall"
 	"regent/coordinator/internal/sentinel"
 	"regent/coordinator/internal/view"
 	"regent/test/lab"
@@ -158,9 +158,9 @@ func serve(t *testing.T, published *view.View, asSentinel bool, config *tls.Conf
 	pool := admission.NewPool(0, log)
 	go func(ctx context.Context) {
 		if asSentinel {
-			_ = sentinel.Serve(ctx, lean.Listener(l), sentinel.Options{View: published, Guard: open, Clients: pool, TLS: config, Logger: log})
+			_ = sentinel.Serve(ctx, rawsyscall.Listener(l), sentinel.Options{View: published, Guard: open, Clients: pool, TLS: config, Logger: log})
 		} else {
-			_ = httpapi.Serve(ctx, lean.Listener(l), httpapi.Options{View: published, Guard: open, Metrics: http.NotFoundHandler(), Clients: pool, TLS: config, Logger: log})
+			_ = httpapi.Serve(ctx, rawsyscall.Listener(l), httpapi.Options{View: published, Guard: open, Metrics: http.NotFoundHandler(), Clients: pool, TLS: config, Logger: log})
 		}
 	}(t.Context())
 	t.Cleanup(func() {

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"syscall"
 
-	"regent/coordinator/internal/lean"
+	"regent/coordinator/internal/rawsyscall"
 )
 
 // sendBuffer bounds what the kernel holds for a client that does not read. Its own limit is megabytes.
@@ -31,7 +31,7 @@ func listen(host string, port int, flag string) (net.Listener, error) {
 	case err != nil:
 		return nil, fmt.Errorf("listening on %s (--bind and %s): %w", addr, flag, err)
 	}
-	return lean.Listener(l), nil
+	return rawsyscall.Listener(l), nil
 }
 
 // listenOnAll opens a client port on Bind, and on those of AlsoBind that this machine has.

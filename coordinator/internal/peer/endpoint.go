@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"regent/coordinator/internal/lean"
+	"regent/coordinator/internal/rawsyscall"
 )
 
 const (
@@ -90,7 +90,7 @@ func Listen(cfg Config) (*Endpoint, error) {
 	}
 	_ = udp.SetReadBuffer(1 << 20) // Room for a whole fleet's verdicts, as far as the system allows.
 	e := &Endpoint{
-		cfg: cfg, keys: k, tcp: lean.Listener(tcp), udp: udp, large: semaphore.NewWeighted(2 * maxCall),
+		cfg: cfg, keys: k, tcp: rawsyscall.Listener(tcp), udp: udp, large: semaphore.NewWeighted(2 * maxCall),
 		streams:    map[Kind]chan net.Conn{Raft: make(chan net.Conn), Gossip: make(chan net.Conn)},
 		conns:      map[*conn]struct{}{},
 		idle:       map[poolKey][]idleConn{},

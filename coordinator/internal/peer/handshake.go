@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"regent/coordinator/internal/lean"
+	"regent/coordinator/internal/rawsyscall"
 )
 
 const (
@@ -99,7 +99,7 @@ func (e *Endpoint) Dial(ctx context.Context, to Target, kind Kind) (net.Conn, er
 	if err != nil {
 		return nil, err
 	}
-	c := e.track(lean.Conn(raw), tls.Client)
+	c := e.track(rawsyscall.Conn(raw), tls.Client)
 	stop := context.AfterFunc(ctx, func() { _ = c.Close() })
 	err = e.greet(c, to, kind)
 	if !stop() {

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"regent/coordinator/internal/lean"
+	"regent/coordinator/internal/rawsyscall"
 	"regent/coordinator/internal/redisinfo"
 	"regent/raftstore"
 )
@@ -76,7 +76,7 @@ func (r *route) dial(ctx context.Context, p policy) (*socket, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	s := newSocket(lean.Conn(raw), p, r.secrets)
+	s := newSocket(rawsyscall.Conn(raw), p, r.secrets)
 	if err = r.passwordErr; err == nil && r.tls != nil {
 		err = s.handshake(ctx, r.tls)
 	}

@@ -1,4 +1,4 @@
-package lean
+package rawsyscall
 
 import (
 	"bytes"
@@ -12,7 +12,7 @@ import (
 	"time"
 )
 
-// pair returns a lean connection and the plain one at its other end.
+// pair returns a connection of this package and the plain one at its other end.
 func pair(t *testing.T) (net.Conn, *net.TCPConn) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {

@@ -1,6 +1,6 @@
-//go:build !linux
+//go:build !linux || norawsyscall
 
-package lean
+package rawsyscall
 
 import "net"
 

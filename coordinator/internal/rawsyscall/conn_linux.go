@@ -1,4 +1,6 @@
-package lean
+//go:build !norawsyscall
+
+package rawsyscall
 
 import (
 	"errors"
@@ -10,7 +12,7 @@ import (
 	"unsafe"
 )
 
-// Conn returns a lean connection in place of c, or c itself if it is not plain TCP.
+// Conn returns c with raw reads and writes, or c itself if it is not plain TCP.
 func Conn(c net.Conn) net.Conn {
 	tcp, ok := c.(*net.TCPConn)
 	if !ok {
@@ -20,10 +22,10 @@ func Conn(c net.Conn) net.Conn {
 	if err != nil {
 		return c
 	}
-	l := &conn{TCPConn: tcp}
-	l.in.prepare("read", syscall.SYS_READ, raw.Read)
-	l.out.prepare("write", syscall.SYS_WRITE, raw.Write)
-	return l
+	wrapped := &conn{TCPConn: tcp}
+	wrapped.in.prepare("read", syscall.SYS_READ, raw.Read)
+	wrapped.out.prepare("write", syscall.SYS_WRITE, raw.Write)
+	return wrapped
 }
 
 type conn struct {
