@@ -10,6 +10,7 @@
 //	go test -tags bench -run '^$' -bench Lookups -benchtime 10x ./coordinator/internal/rawsyscall
 //
 // The build tag norawsyscall turns the package off, so that any other figure can be compared too.
+// An idle leader with 100 groups saves 13% (7.6% of a core against 8.8%).
 package rawsyscall
 
 import "net"
