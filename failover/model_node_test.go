@@ -101,15 +101,16 @@ func (n *node) tick() {
 	review := due.Review != failover.Need{}
 	// The queue of a busy node is taken at its worst: it gives a turn only when that can wait no longer.
 	busy := n.w.load.Behind
-	if !busy || due.Visits != (failover.Need{}) && !n.w.now.Before(due.Visits.By) {
-		jobs, again := n.watcher.Probes(n.w.load, n.w.now)
-		dials := n.watcher.Dials(n.w.now)
-		n.dispatch(jobs)
-		n.redial(dials.Redial)
-		if stamped := n.stamp(); due.Visits == (failover.Need{}) && (len(jobs)+len(dials.Redial) > 0 || stamped) {
+	for _, need := range due.Visits {
+		if need != (failover.Need{}) && (!busy || !n.w.now.Before(need.By)) {
+			_, again := n.takeTurn(need.Priority)
+			review = review || again
+		}
+	}
+	if !busy && n.w.load.Groups <= 1 {
+		if visited, _ := n.takeTurn(failover.Routine); visited {
 			n.w.violate("%s had visits to make, and asked for no turn", n.name)
 		}
-		review = review || again
 	}
 	n.await(due.Await)
 	if review && busy && due.Review.By.After(n.w.now) {
@@ -117,6 +118,14 @@ func (n *node) tick() {
 	} else if review {
 		n.review()
 	}
+}
+
+func (n *node) takeTurn(priority failover.Priority) (visited, review bool) {
+	jobs, review := n.watcher.ProbesAt(priority, n.w.load, n.w.now)
+	redials := n.watcher.Dials(n.w.now).Redial
+	n.dispatch(jobs)
+	n.redial(redials)
+	return n.stamp() || len(jobs)+len(redials) > 0, review
 }
 
 func (n *node) catchUp() {
@@ -159,7 +168,7 @@ func (n *node) review() {
 		}
 	}
 	n.wake(n.watcher.Deadline(now))
-	if n.term > 0 && !n.committing && (!n.w.repointingWaits || n.watcher.ReviewNeed(now).Priority != failover.Repoint) {
+	if n.term > 0 && !n.committing && (!n.w.repointingWaits || n.watcher.Urgency(now) != failover.Repoint) {
 		n.carryOut(n.watcher.Decide(n.circumstances(), now))
 		n.assess()
 	}

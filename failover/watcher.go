@@ -149,13 +149,12 @@ func (w *Watcher) prune(keep map[string]bool) {
 }
 
 // Due is for a node with a queue, which calls it on every Tick. It says what the group has to do, and issues nothing.
-// When the turn for the visits has come, Probes, Dials and StampJob make them.
+// When the turn for the visits has come, ProbesAt, Dials and StampJob make them.
 func (w *Watcher) Due(outOfTouch bool, now time.Time) Due {
 	due := w.log.Due(outOfTouch, now)
-	if w.g.Change != nil && (due.Visits != Need{} || due.Review != Need{}) {
-		// Nothing is routine during a failover, whose next step may be waiting for any of it.
-		urgency := w.ReviewNeed(now).Priority
-		due.Visits.Priority, due.Review.Priority = min(due.Visits.Priority, urgency), min(due.Review.Priority, urgency)
+	if w.leading && w.g.Change != nil && due.Review != (Need{}) {
+		// No review is routine during a failover, whose next step may be waiting for it.
+		due.Review.Priority = min(due.Review.Priority, w.Urgency(now))
 	}
 	w.ticked(outOfTouch, due.Review != Need{}, now)
 	return due
@@ -164,7 +163,12 @@ func (w *Watcher) Due(outOfTouch bool, now time.Time) Due {
 // Probes returns the probes that are to be sent now, and whether the group needs a review. It or Due must be called
 // on every Tick.
 func (w *Watcher) Probes(node Workload, now time.Time) (jobs []Job, review bool) {
-	jobs, review = w.log.Probes(node, now)
+	return w.ProbesAt(Routine, node, now)
+}
+
+// ProbesAt is Probes for a turn of some priority. It leaves out the probes that are less urgent.
+func (w *Watcher) ProbesAt(priority Priority, node Workload, now time.Time) (jobs []Job, review bool) {
+	jobs, review = w.log.Probes(node, priority, now)
 	w.ticked(node.OutOfTouch, review, now)
 	return jobs, review
 }

@@ -160,7 +160,7 @@ func (c *Client) Doctor(ctx context.Context, group string) (DoctorReport, error)
 	return fetch[DoctorReport](ctx, c, r)
 }
 
-// Cluster returns one node's picture of the coordinators.
+// Cluster returns one node's view of the coordinators.
 func (c *Client) Cluster(ctx context.Context) (Cluster, error) {
 	return fetch[Cluster](ctx, c, get("/v1/cluster"))
 }

@@ -1,6 +1,6 @@
 package api
 
-// Cluster is one node's picture of the coordinators.
+// Cluster is one node's view of the coordinators.
 type Cluster struct {
 	// ID names this incarnation of the cluster, and is empty until it has formed.
 	ID string `json:"id"`

@@ -29,7 +29,7 @@ type Master struct {
 	State string `json:"state"`
 }
 
-// Group is one node's picture of a master with its replicas.
+// Group is one node's view of a master with its replicas.
 type Group struct {
 	Name   string `json:"name"`
 	Epoch  uint64 `json:"epoch"`

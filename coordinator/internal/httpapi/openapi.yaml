@@ -495,7 +495,7 @@ components:
         epoch: {type: integer, description: "Grows each time the master changes"}
         state: {type: string, description: "healthy, degraded, down, failing-over or unknown"}
     Group:
-      description: One node's picture of a master with its replicas.
+      description: One node's view of a master with its replicas.
       type: object
       required: [name, epoch, master, state, paused, diagnoses, settings, instances, quorum, verdicts]
       properties:
@@ -687,7 +687,7 @@ components:
         message: {type: string}
         payload: {type: string, description: "The text that Sentinel publishes for the event"}
     Cluster:
-      description: One node's picture of the coordinators.
+      description: One node's view of the coordinators.
       type: object
       required: [id, node, leader, term, nodes, failure_tolerance, commit_index, applied_index]
       properties:

@@ -2,8 +2,9 @@
 //
 // A group that has something to do waits in one queue, and the most urgent goes first: what protects data, then what
 // gives a group a master, then repointing, then routine probes. A turn begins only while fewer than 64 visits are under
-// way. What can be put off, as probes and repointing can, says until when. Before then it also gives way to more urgent
-// work that is under way, and each priority gets no more than 400 turns a second.
+// way, and one of the last two kinds only while hardly any more urgent work is. A probe can be put off, and says until
+// when: before that limit, each priority gets no more than 400 turns a second. Each second that a turn waits beyond its
+// limit counts as a step up in priority, so none waits for ever.
 package schedule
 
 import (
@@ -18,7 +19,7 @@ import (
 const (
 	// maxUnderWay keeps Raft's heartbeats from waiting for the processor behind thousands of visits.
 	maxUnderWay = 64
-	// busyAt is how much more urgent work must be under way for a turn to give way to it. One small group stays below that.
+	// busyAt is how much more urgent work must be under way for repointing and routine probes to give way to it. One small group stays below that.
 	busyAt = 5
 	// countsFor is how long work counts as under way. After that it is waiting for its server, and not for this node.
 	countsFor = 25 * time.Millisecond
@@ -135,28 +136,29 @@ func (q *Queue) next(now, nextTick time.Time) (_ *Task, _ *Turn, lookAgain time.
 	defer q.mu.Unlock()
 	q.underWay.expire(now)
 	var best *Task
-	var bestRank time.Duration
-	bestRoom, held, moreUrgent := false, false, 0
-	for p, waiting := range q.waiting {
-		if len(waiting) > 0 {
-			t := waiting[0]
-			overdue, allowed := now.Sub(t.need.By), q.allowance[p] > 0
-			room := allowed && moreUrgent < busyAt
-			rank := time.Duration(p)*stepUpAfter - max(overdue, 0).Truncate(stepUpAfter)
-			if (overdue >= 0 || room) && (best == nil || rank < bestRank) {
-				best, bestRank, bestRoom = t, rank, room
-			}
-			held = held || overdue >= 0 || allowed
+	bestRank, held := failover.Routine+1, false
+	for _, waiting := range q.waiting {
+		if len(waiting) == 0 {
+			continue
 		}
-		moreUrgent += q.underWay.count[p]
+		t := waiting[0]
+		overdue := now.Sub(t.need.By)
+		if overdue < 0 && q.allowance[t.need.Priority] <= 0 {
+			continue
+		}
+		rank := t.need.Priority - failover.Priority(max(overdue, 0)/stepUpAfter)
+		if q.underWay.before(failover.Routine+1) >= maxUnderWay || rank >= failover.Repoint && q.underWay.before(rank) >= busyAt {
+			held = true
+		} else if rank < bestRank {
+			best, bestRank = t, rank
+		}
 	}
-	if best == nil || moreUrgent >= maxUnderWay {
-		if q.held = held; held {
-			return nil, nil, earlier(q.underWay.nextExpiry(), nextTick)
-		}
+	if q.held = held && best == nil; q.held {
+		return nil, nil, earlier(q.underWay.nextExpiry(), nextTick)
+	} else if best == nil {
 		return nil, nil, nextTick
 	}
 	heap.Pop(&q.waiting[best.need.Priority])
-	best.order, q.held = 0, false
-	return best, &Turn{Room: bestRoom, queue: q, priority: best.need.Priority}, time.Time{}
+	best.order = 0
+	return best, &Turn{Priority: best.need.Priority, Room: q.allowance[best.need.Priority] > 0, queue: q}, time.Time{}
 }

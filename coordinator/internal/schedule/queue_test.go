@@ -140,23 +140,23 @@ func TestServersThatHangDoNotKeepTheirPlaces(t *testing.T) {
 	})
 }
 
-func TestWhatCanWaitGivesWayToMoreUrgentWork(t *testing.T) {
+func TestRepointingAndProbesGiveWayToMoreUrgentWork(t *testing.T) {
 	withQueue(t, func(r *rig) {
 		r.start()
-		r.ask(r.task("promotions", busyAt), failover.GiveMaster, 0)
-		r.ran("promotions")
-		r.ask(r.task("repoint", 0), failover.Repoint, time.Second)
-		r.ask(r.task("probe at its limit", 0), failover.Routine, 0)
-		r.ask(r.task("witness", 0), failover.ProtectData, time.Second)
-		synctest.Wait()
-		slices.Sort(r.turns)
-		r.ran("probe at its limit", "witness")
+		r.ask(r.task("parks", busyAt), failover.ProtectData, 0)
+		r.ran("parks")
+		r.ask(r.task("probe", 0), failover.Routine, 0)
+		r.ask(r.task("repoint", 1), failover.Repoint, 0)
+		r.ask(r.task("promote", 0), failover.GiveMaster, 0)
+		r.ran("promote")
 		r.finish(1)
 		r.ran("repoint")
+		r.finish(1)
+		r.ran("probe")
 	})
 }
 
-func TestWhatGivesWayDoesSoOnlyUntilItsLimit(t *testing.T) {
+func TestWhatGivesWayStepsUpEachSecondBeyondItsLimit(t *testing.T) {
 	withQueue(t, func(r *rig) {
 		var endless Task
 		endless.Run = func(turn *Turn) {
@@ -165,19 +165,16 @@ func TestWhatGivesWayDoesSoOnlyUntilItsLimit(t *testing.T) {
 			}
 			time.AfterFunc(countsFor/2, func() { r.ask(&endless, failover.GiveMaster, 0) })
 		}
-		var room bool
-		repoint := r.task("repoint", 0)
-		note := repoint.Run
-		repoint.Run = func(turn *Turn) { room = turn.Room; note(turn) }
 		r.ask(&endless, failover.GiveMaster, 0)
-		r.ask(repoint, failover.Repoint, time.Second)
+		r.ask(r.task("repoint", 0), failover.Repoint, 500*time.Millisecond)
+		r.ask(r.task("probe", 0), failover.Routine, 0)
 		r.start()
-		r.pass(time.Second - time.Millisecond)
+		r.pass(1500*time.Millisecond - time.Millisecond)
 		r.ran()
 		r.pass(time.Millisecond)
-		if r.ran("repoint"); room {
-			t.Error("the turn says that the node has room")
-		}
+		r.ran("repoint")
+		r.pass(500 * time.Millisecond)
+		r.ran("probe")
 	})
 }
 

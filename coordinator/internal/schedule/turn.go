@@ -6,14 +6,14 @@ import (
 	"regent/failover"
 )
 
-// Turn is one run of a Task. It may be used only until that returns.
+// Turn is one run of a Task. The work that it begins may go on with it, without waiting in the queue again.
 type Turn struct {
-	// Room means that the node has time even for what could still be put off.
+	Priority failover.Priority
+	// Room means that the node has allowance left, even for probes that could still be put off.
 	Room bool
 
-	queue    *Queue
-	priority failover.Priority
-	charged  bool
+	queue   *Queue
+	charged bool
 }
 
 // Begin counts a visit or a commit as under way until end is called, which any goroutine may do. A turn that
@@ -23,9 +23,9 @@ func (t *Turn) Begin() (end func()) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if !t.charged {
-		t.charged, q.allowance[t.priority] = true, max(q.allowance[t.priority]-1, -turnsPerSecond)
+		t.charged, q.allowance[t.Priority] = true, max(q.allowance[t.Priority]-1, -turnsPerSecond)
 	}
-	w := q.underWay.add(t.priority, time.Now())
+	w := q.underWay.add(t.Priority, time.Now())
 	return func() {
 		q.mu.Lock()
 		defer q.mu.Unlock()
@@ -68,6 +68,14 @@ func (u *underWay) expire(now time.Time) {
 		u.end(u.begun[0])
 		u.begun = u.begun[1:]
 	}
+}
+
+// before counts the work that is more urgent than priority.
+func (u *underWay) before(priority failover.Priority) (n int) {
+	for _, count := range u.count[:priority] {
+		n += count
+	}
+	return n
 }
 
 // nextExpiry may be called only while there is work under way.

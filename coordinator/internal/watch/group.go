@@ -30,8 +30,9 @@ type Group struct {
 	// ctx ends when the group is stopped.
 	ctx    context.Context
 	cancel context.CancelFunc
-	// These are the two things for which it asks for turns.
-	visiting, reviewing schedule.Task
+	// These are what it asks for turns for. Visits of each priority wait apart, so that none rides on a more urgent one.
+	visiting  [failover.Routine + 1]schedule.Task
+	reviewing schedule.Task
 	// deciding is held from a decision to the end of its commit, by a review or by an operator's change.
 	deciding sync.Mutex
 
@@ -64,7 +65,10 @@ func Start(config Config, stored *raftstore.Group, verdicts map[string]failover.
 	}
 	maps.Copy(g.verdicts, verdicts)
 	g.ctx, g.cancel = context.WithCancel(context.Background())
-	g.visiting.Run, g.reviewing.Run = g.visit, g.review
+	g.reviewing.Run = g.review
+	for p := range g.visiting {
+		g.visiting[p].Run = g.visit
+	}
 	g.publishUpdate(nil, nil, now)
 	g.requestReview(now)
 	return g
@@ -121,10 +125,9 @@ func (g *Group) choosingMaster() bool {
 // LeadershipChanged is to be called when the node has begun or ceased to lead.
 func (g *Group) LeadershipChanged() {
 	g.mu.Lock()
-	defer g.mu.Unlock()
-	now := time.Now()
-	g.followTerm(now)
-	g.requestReview(now)
+	g.followTerm(time.Now())
+	g.mu.Unlock()
+	g.reviewSoon()
 }
 
 func (g *Group) followTerm(now time.Time) {
@@ -144,7 +147,9 @@ func (g *Group) Tick(outOfTouch bool) {
 	now := time.Now()
 	g.outOfTouch = outOfTouch
 	due := g.watcher.Due(outOfTouch, now)
-	g.config.Queue.Request(&g.visiting, due.Visits)
+	for p, need := range due.Visits {
+		g.config.Queue.Request(&g.visiting[p], need)
+	}
 	if due.Review != (failover.Need{}) {
 		g.shareVerdict(now)
 		g.config.Queue.Request(&g.reviewing, due.Review)

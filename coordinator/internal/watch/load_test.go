@@ -63,8 +63,8 @@ func TestRepointingStaysBehindPromotionsOnceItHasBegun(t *testing.T) {
 		r.within(time.Second, "the repointing", func() bool { return len(r.done) == 4 })
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		if need := g.watcher.ReviewNeed(time.Now()); need.Priority != failover.Repoint {
-			t.Errorf("a review has the priority %d", need.Priority)
+		if priority := g.watcher.Urgency(time.Now()); priority != failover.Repoint {
+			t.Errorf("a review has the priority %d", priority)
 		}
 	})
 }

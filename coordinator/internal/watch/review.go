@@ -33,7 +33,8 @@ func (r *reviews) setAlarm(at time.Time, ring func()) {
 	}
 }
 
-func (g *Group) ring() {
+// reviewSoon is for when the evidence may have changed, by a reply or by the passing of time.
+func (g *Group) reviewSoon() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now := time.Now()
@@ -42,7 +43,7 @@ func (g *Group) ring() {
 }
 
 func (g *Group) requestReview(now time.Time) {
-	g.config.Queue.Request(&g.reviewing, g.watcher.ReviewNeed(now))
+	g.config.Queue.Request(&g.reviewing, failover.Need{Priority: g.watcher.Urgency(now), By: now})
 }
 
 // review is the turn in which the group looks at its evidence. The leader decides, and either commits or sends
@@ -50,22 +51,22 @@ func (g *Group) requestReview(now time.Time) {
 func (g *Group) review(turn *schedule.Turn) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.stopped() {
+	now := time.Now()
+	if g.shareVerdict(now); g.stopped() {
 		return
 	}
 	if g.reviews.missed = !g.deciding.TryLock(); g.reviews.missed {
 		return
 	}
-	now := time.Now()
 	g.followTerm(now)
-	g.shareVerdict(now)
 	node := g.config.Node.State()
 	var plan failover.Plan
 	if g.term != nil {
 		plan = g.watcher.Decide(g.circumstances(node, now), now)
 	}
-	g.send(turn, plan.Jobs)
-	g.send(turn, g.watcher.Nudged(now))
+	// Some steps need a sample that is a moment old, and would never get one if its reply had to wait in the queue.
+	g.send(turn, plan.Jobs, func() { g.review(turn) })
+	g.send(turn, g.watcher.Nudged(now), g.reviewSoon)
 	g.stampIfDue(turn, now)
 	g.listenIfDue(turn, now)
 	// A commit publishes too. But +odown must not wait for it.
@@ -78,7 +79,7 @@ func (g *Group) review(turn *schedule.Turn) {
 	if next.IsZero() || !plan.Wake.IsZero() && plan.Wake.Before(next) {
 		next = plan.Wake
 	}
-	g.reviews.setAlarm(next, g.ring)
+	g.reviews.setAlarm(next, g.reviewSoon)
 	if plan.Next == nil {
 		g.reviews.last = now
 		g.deciding.Unlock()
@@ -103,7 +104,7 @@ func (g *Group) commitDecision(term Term, update *raftstore.Update, began time.T
 	defer g.mu.Unlock()
 	if err != nil && !g.stopped() {
 		g.config.Log.Debug("a decision was not committed", "group", g.name, "error", err)
-		g.reviews.setAlarm(time.Now().Add(commitRetry), g.ring)
+		g.reviews.setAlarm(time.Now().Add(commitRetry), g.reviewSoon)
 	}
 	g.reviews.last = began
 	g.doneDeciding()

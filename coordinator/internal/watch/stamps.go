@@ -32,17 +32,14 @@ func (g *Group) stampIfDue(turn *schedule.Turn, now time.Time) {
 		g.stamper.connection = g.connect(job.Addr)
 	}
 	g.stamper.idleSince = time.Time{}
-	g.begin(turn, g.stamper.connection, job, g.stamped)
+	g.begin(turn, g.stamper.connection, job, g.stamped, g.reviewSoon)
 }
 
-func (g *Group) stamped(_ *Visit, reply failover.Reply) {
+func (g *Group) stamped(_ *Visit, reply failover.Reply) (news bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	now := time.Now()
-	g.stamper.idleSince = now
-	if g.watcher.Stamped(reply, now) {
-		g.requestReview(now)
-	}
+	g.stamper.idleSince = time.Now()
+	return g.watcher.Stamped(reply, g.stamper.idleSince)
 }
 
 func (g *Group) closeStamper() {

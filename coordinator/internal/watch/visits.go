@@ -92,8 +92,8 @@ func (g *Group) visit(turn *schedule.Turn) {
 		return
 	}
 	now := time.Now()
-	jobs, review := g.watcher.Probes(failover.Workload{OutOfTouch: g.outOfTouch, Behind: !turn.Room}, now)
-	g.send(turn, jobs)
+	jobs, review := g.watcher.ProbesAt(turn.Priority, failover.Workload{OutOfTouch: g.outOfTouch, Behind: !turn.Room}, now)
+	g.send(turn, jobs, g.reviewSoon)
 	g.redial(turn, g.watcher.Dials(now).Redial)
 	g.stampIfDue(turn, now)
 	if review {
@@ -106,21 +106,26 @@ func (g *Group) probeAtOnce(addr string) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.watcher.Nudge(addr)
-	g.config.Queue.Request(&g.visiting, failover.Need{Priority: failover.ProtectData, By: time.Now()})
+	g.config.Queue.Request(&g.visiting[failover.ProtectData], failover.Need{Priority: failover.ProtectData, By: time.Now()})
 }
 
-func (g *Group) send(turn *schedule.Turn, jobs []failover.Job) {
+// send starts a visit for each job, and has onNews called after each reply that needs a review.
+func (g *Group) send(turn *schedule.Turn, jobs []failover.Job, onNews func()) {
 	for _, job := range jobs {
-		g.begin(turn, g.connectionTo(job.Addr), job, g.observe)
+		g.begin(turn, g.connectionTo(job.Addr), job, g.observe, onNews)
 	}
 }
 
-// begin starts a visit, and has take called with its reply.
-func (g *Group) begin(turn *schedule.Turn, c *connection, job failover.Job, take func(*Visit, failover.Reply)) {
+// begin starts a visit. take is given the reply, and reports whether that is news.
+func (g *Group) begin(turn *schedule.Turn, c *connection, job failover.Job, take func(*Visit, failover.Reply) bool, onNews func()) {
 	v, end := &Visit{Job: job, Group: g.stored, Term: g.term, Sent: c.sent, Heard: c.heard}, turn.Begin()
 	g.config.Running.Go(func() {
 		defer end()
-		c.use(func() { c.deliver(c.server.Visit(c.ctx, *v), func(reply failover.Reply) { take(v, reply) }) })
+		news := false
+		c.use(func() { c.deliver(c.server.Visit(c.ctx, *v), func(reply failover.Reply) { news = take(v, reply) }) })
+		if news {
+			onNews()
+		}
 	})
 }
 
@@ -135,13 +140,9 @@ func (c *connection) deliver(reply failover.Reply, take func(failover.Reply)) {
 	}
 }
 
-func (g *Group) observe(v *Visit, reply failover.Reply) {
+func (g *Group) observe(v *Visit, reply failover.Reply) (news bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	now := time.Now()
 	reply.Fenced = reply.Fenced && v.Term == g.term
-	if g.watcher.Observe(v.Job.Addr, reply, now) {
-		g.shareVerdict(now)
-		g.requestReview(now)
-	}
+	return g.watcher.Observe(v.Job.Addr, reply, time.Now())
 }

@@ -27,11 +27,15 @@ func (n *Need) add(priority visit.Priority, by time.Time) {
 
 // Due is what a group has to do on a Tick.
 type Due struct {
-	// Visits is for the probes, the redials and the stamp, and Review for a fresh look at the evidence.
-	Visits, Review Need
+	// Visits is for the probes, the redials and the stamp, by their priority.
+	Visits [visit.Routine + 1]Need
+	// Review is for a fresh look at the evidence.
+	Review Need
 	// Await is as in Dials.
 	Await []string
 }
+
+func (d *Due) visit(priority visit.Priority, by time.Time) { d.Visits[priority].add(priority, by) }
 
 // concern is why a group needs more than its routine probes.
 type concern struct {
@@ -56,24 +60,24 @@ func (l *Log) Due(outOfTouch bool, now time.Time) Due {
 		m := &l.subject.Members[i]
 		if o.Busy {
 			if redial := l.redialIntervalOf(m, o); l.redialDue(o, redial.usual, now) {
-				due.Visits.add(redial.priority, o.redialAt(redial.limit))
+				due.visit(redial.priority, o.redialAt(redial.limit))
 			}
 			continue
 		}
 		info := l.infoIntervalOf(m, o, outOfTouch)
 		if o.Nudged {
-			due.Visits.add(info.priority, now)
+			due.visit(info.priority, now)
 		} else if l.crossed(o.Asked, now, info.usual) {
 			sampling = true
-			due.Visits.add(info.priority, l.multipleAfter(o.Asked, info.limit))
+			due.visit(info.priority, l.multipleAfter(o.Asked, info.limit))
 		}
 		if ping := l.intervals.ping; l.pings(o) && l.crossed(o.pingedAt, now, ping.usual) {
-			due.Visits.add(ping.priority, l.multipleAfter(o.pingedAt, ping.limit))
+			due.visit(ping.priority, l.multipleAfter(o.pingedAt, ping.limit))
 		}
 	}
 	Hold(&l.late.since, sampling, now)
 	if _, stamp := l.stampDue(now); stamp {
-		due.Visits.add(visit.ProtectData, now)
+		due.visit(visit.ProtectData, now)
 	}
 	return due
 }
@@ -101,19 +105,14 @@ func (l *Log) advance(now time.Time) (review Need) {
 	if !l.review.By.IsZero() && !now.Before(l.review.By) {
 		review, l.review = l.review, Need{}
 	}
-	// Servers that do not answer are not sampled, and their silence must be looked at all the same.
-	from, to := l.lastTick.Add(-reviewLag), now.Add(-reviewLag)
-	every := func(i interval) {
-		if l.crossed(from, to, i.usual) {
-			review.add(i.priority, l.multipleAfter(from, i.limit).Add(reviewLag))
-		}
+	// Servers that hang are not sampled, and their silence must be looked at all the same.
+	atLeast := l.intervals.info
+	if c.silent {
+		atLeast = l.intervals.witness
 	}
-	every(l.intervals.info)
-	if c.silent && !l.concern.silent {
-		// This review sets the Deadline.
-		review.add(visit.ProtectData, now)
-	} else if c.silent {
-		every(l.intervals.witness)
+	// The first review of a silent master sets the Deadline.
+	if c.silent && !l.concern.silent || l.crossed(l.lastTick.Add(-reviewLag), now.Add(-reviewLag), atLeast.limit) {
+		review.add(atLeast.priority, now)
 	}
 	l.lastTick, l.concern = now, c
 	return review

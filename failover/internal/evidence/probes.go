@@ -29,9 +29,9 @@ func (node Workload) spacing(i interval) time.Duration {
 	return i.usual
 }
 
-// Probes returns the probes that are to be sent now, and whether the group needs a review. It or Due must be
-// called on every Tick.
-func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review bool) {
+// Probes returns the probes that are to be sent now, leaving out those of a lower priority than least, and whether
+// the group needs a review. It or Due must be called on every Tick.
+func (l *Log) Probes(node Workload, least visit.Priority, now time.Time) (jobs []visit.Job, review bool) {
 	review = l.advance(now) != Need{}
 	l.workload = node
 	pingEvery, putOff := node.spacing(l.intervals.ping), false
@@ -41,14 +41,15 @@ func (l *Log) Probes(node Workload, now time.Time) (jobs []visit.Job, review boo
 		}
 		m := &l.subject.Members[i]
 		every := l.infoIntervalOf(m, o, node.OutOfTouch)
-		info := o.Nudged || l.crossed(o.Asked, now, node.spacing(every))
+		info := o.Nudged || every.priority <= least && l.crossed(o.Asked, now, node.spacing(every))
 		putOff = putOff || !info && l.crossed(o.Asked, now, every.usual)
-		ping := l.pings(o) && l.crossed(o.pingedAt, now, pingEvery)
+		ping := l.pings(o) && (info || l.intervals.ping.priority <= least) && l.crossed(o.pingedAt, now, pingEvery)
 		if ping && info && pingEvery <= KeenInterval && every == l.intervals.info {
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
 		}
-		if info {
+		// A server that is not answering gives no sample, and its return is news at once.
+		if info && o.Status == visit.Answered {
 			l.review.add(every.priority, l.multipleAfter(now, Tick).Add(reviewLag-Tick))
 		}
 		if info || ping {

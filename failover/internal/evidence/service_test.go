@@ -20,10 +20,8 @@ func TestLaterWaitsDoNotMakeAnUnwatchedMasterWatched(t *testing.T) {
 			if master != visit.Refused {
 				offset += 100
 			}
-			if need := l.Due(false, now).Visits; need.By.IsZero() || busy && now.Before(need.By) {
-				continue
-			}
-			jobs, _ := l.Probes(Workload{Behind: busy}, now)
+			l.Due(false, now)
+			jobs, _ := l.Probes(Workload{Behind: busy}, visit.Routine, now)
 			for _, job := range jobs {
 				l.Sent(job.Addr, now)
 				reply := visit.Reply{Status: visit.Answered, Fenced: true}
