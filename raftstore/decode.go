@@ -23,6 +23,8 @@ const (
 	// failing to read that would stop the node, so maxStoredPart is far higher.
 	maxNewPart    = 4 << 20
 	maxStoredPart = 32 << 20
+	// No JSON of up to maxUnmeasured bytes can cost more than that.
+	maxUnmeasured = 64 << 10
 )
 
 // sizeError reports input that is beyond a bound.

@@ -3,6 +3,7 @@ package raftstore
 import (
 	"bytes"
 	"encoding/binary"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -75,6 +76,16 @@ func decodeEntry(data []byte) (e Entry, err error) {
 	payload := data[entryHeader:]
 	if binary.BigEndian.Uint32(data[1:]) != crc32.ChecksumIEEE(payload) {
 		return e, errWrongChecksum
+	}
+	// Nearly every entry is too small to need measuring, which takes as long as parsing it.
+	if payload[0] == '{' && len(payload) <= maxUnmeasured {
+		var small struct {
+			Entry
+			Repair json.RawMessage `json:"repair"`
+		}
+		if err := json.Unmarshal(payload, &small); err != nil || small.Repair == nil {
+			return small.Entry, err
+		}
 	}
 	d := newDecoder(bytes.NewReader(payload), maxStoredPart)
 	if payload[0] != '{' {
