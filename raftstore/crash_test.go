@@ -17,13 +17,13 @@ import (
 )
 
 // A power cut may keep any of the pages that a transaction wrote before its header, any part of the header
-// once those are all on disk, and any earlier mark or none.
+// once those are all on disk, and any earlier last-write file or none.
 func TestAPowerCutIsNotDamage(t *testing.T) {
 	t.Parallel()
 	dir, after, size := scratch(t), scratch(t), os.Getpagesize()
 	h := newHistory(t).open(dir)
 	h.live()
-	firstMark := readFiles(t, dir)[markName]
+	firstLastWrite := readFiles(t, dir)[lastWriteName]
 	h.open(dir)
 	defer func() { must(t, h.close()) }()
 	random := rand.New(rand.NewPCG(*flipSeed, 0))
@@ -42,16 +42,16 @@ func TestAPowerCutIsNotDamage(t *testing.T) {
 			}
 			wantRemembered(t, "with some of the pages", old.with(logName, partial).writeTo(t, after), was)
 		}
-		for _, mark := range [][]byte{old[markName], firstMark} {
+		for _, lastWrite := range [][]byte{old[lastWriteName], firstLastWrite} {
 			for _, written := range []int{0, 40, 66, 76} {
 				torn := bytes.Clone(now)
 				copy(torn[written:size], before[written:])
 				copy(torn[size+written:2*size], before[size+written:])
-				wantRemembered(t, fmt.Sprintf("with %d bytes of the header", written), old.with(logName, torn).with(markName, mark).writeTo(t, after), was)
+				wantRemembered(t, fmt.Sprintf("with %d bytes of the header", written), old.with(logName, torn).with(lastWriteName, lastWrite).writeTo(t, after), was)
 			}
 		}
-		for _, mark := range [][]byte{old[markName], firstMark, make([]byte, markSize), {}} {
-			wantRemembered(t, "with all but the mark", old.with(logName, now).with(markName, mark).writeTo(t, after), h.memory)
+		for _, lastWrite := range [][]byte{old[lastWriteName], firstLastWrite, make([]byte, lastWriteSize), {}} {
+			wantRemembered(t, "with all but the last-write file", old.with(logName, now).with(lastWriteName, lastWrite).writeTo(t, after), h.memory)
 		}
 	}
 }

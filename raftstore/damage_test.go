@@ -79,7 +79,7 @@ func TestFilesThatAreMissingCutOrSwappedAreDamage(t *testing.T) {
 	other := readFiles(t, otherDir)
 
 	withSnapshotOf := func(source files) files {
-		mixed := files{identityName: sound[identityName], logName: sound[logName], markName: sound[markName]}
+		mixed := files{identityName: sound[identityName], logName: sound[logName], lastWriteName: sound[lastWriteName]}
 		for path, data := range source {
 			if strings.HasPrefix(path, snapshotsName) {
 				mixed[path] = data
@@ -96,7 +96,7 @@ func TestFilesThatAreMissingCutOrSwappedAreDamage(t *testing.T) {
 		"an endless identity":     sound.with(identityName, append(bytes.Repeat([]byte(" "), maxSmallFile), sound[identityName]...)),
 	}
 	for path, data := range sound {
-		if path != markName {
+		if path != lastWriteName {
 			cases["no "+path] = sound.with(path, nil)
 			cases["an empty "+path] = sound.with(path, []byte{})
 			cases["a cut "+path] = sound.with(path, data[:len(data)/4])
@@ -109,9 +109,9 @@ func TestFilesThatAreMissingCutOrSwappedAreDamage(t *testing.T) {
 		must(t, syscall.Mkfifo(filepath.Join(sound.with(name, nil).writeTo(t, dir), name), fileMode))
 		wantDamaged(t, "a pipe for "+name, dir)
 	}
-	// The mark only serves to check the database.
-	for what, data := range map[string][]byte{"no mark": nil, "an empty mark": {}, "an older mark": older[markName], "another node's mark": other[markName]} {
-		wantRemembered(t, what, sound.with(markName, data).writeTo(t, dir), want)
+	// The last-write file only serves to check the database.
+	for what, data := range map[string][]byte{"no last-write file": nil, "an empty last-write file": {}, "an older last-write file": older[lastWriteName], "another node's last-write file": other[lastWriteName]} {
+		wantRemembered(t, what, sound.with(lastWriteName, data).writeTo(t, dir), want)
 	}
 }
 

@@ -35,9 +35,9 @@ type database struct {
 	// damaged hears of an entry that has gone bad since the directory was opened.
 	damaged func(error)
 
-	// mu keeps the marks in the order of their transactions.
-	mu   sync.Mutex
-	mark *mark
+	// mu keeps the last-write file in step with the transactions.
+	mu        sync.Mutex
+	lastWrite *lastWrite
 }
 
 // openDatabase takes over a locked file that is empty or whose pages have been checked.
@@ -56,8 +56,8 @@ func openDatabase(file *os.File) (*database, error) {
 func (db *database) Close() error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	err := db.mark.close()
-	db.mark = nil
+	err := db.lastWrite.close()
+	db.lastWrite = nil
 	return errors.Join(err, db.bolt.Close())
 }
 
@@ -117,14 +117,14 @@ func (db *database) update(write func(*change) error) error {
 	if err != nil {
 		return err
 	}
-	return db.mark.advance(transaction)
+	return db.lastWrite.advance(transaction)
 }
 
-// markAs makes the marks those of the given owner. It must precede the first update.
-func (db *database) markAs(dir, owner string) error {
+// ownLastWrite makes the last-write file that of the given owner. It must precede the first update.
+func (db *database) ownLastWrite(dir, owner string) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if db.mark != nil && db.mark.owner == owner {
+	if db.lastWrite != nil && db.lastWrite.owner == owner {
 		return nil
 	}
 	// A process that was killed may have left its last transaction in the page cache only.
@@ -132,9 +132,9 @@ func (db *database) markAs(dir, owner string) error {
 		return err
 	}
 	return db.bolt.View(func(tx *bbolt.Tx) error {
-		m, err := createMark(dir, owner, uint64(tx.ID()))
+		m, err := createLastWrite(dir, owner, uint64(tx.ID()))
 		if err == nil {
-			err, db.mark = db.mark.close(), m
+			err, db.lastWrite = db.lastWrite.close(), m
 		}
 		return err
 	})

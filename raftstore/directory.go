@@ -15,7 +15,7 @@ import (
 const (
 	identityName  = "node.json"
 	logName       = "raft.db"
-	markName      = "last-write"
+	lastWriteName = "last-write"
 	snapshotsName = "snapshots"
 )
 
@@ -51,7 +51,7 @@ func makeDirectory(path string) error {
 	// files are private either way.
 	entries, err := os.ReadDir(path)
 	foreign := func(e fs.DirEntry) bool {
-		return !slices.Contains([]string{identityName, logName, markName, snapshotsName}, e.Name())
+		return !slices.Contains([]string{identityName, logName, lastWriteName, snapshotsName}, e.Name())
 	}
 	if err == nil && !slices.ContainsFunc(entries, foreign) {
 		_ = os.Chmod(path, dirMode)
@@ -159,9 +159,9 @@ func (d *directory) checkFile(file *os.File, id string) error {
 	if err != nil {
 		return err
 	}
-	// A header that was torn by a power cut is of a transaction that nobody was told of. The mark tells
+	// A header that was torn by a power cut is of a transaction that nobody was told of. The last-write file tells
 	// that from one that went bad later, unless an earlier release has written without it.
-	switch marked, known := readMark(d.path, id); {
+	switch marked, known := readLastWrite(d.path, id); {
 	case id == "":
 	case known && marked > meta.transaction:
 		return fmt.Errorf("it has lost its last writes: it ends with number %d, and had reached %d", meta.transaction, marked)
@@ -259,7 +259,7 @@ func (d *directory) checkTogether(found contents) error {
 // claim makes the directory ready for writes, gives checksums to what lacks them, and saves id. A crash
 // after any step leaves a directory that this release and earlier ones open.
 func (d *directory) claim(id Identity, found contents) error {
-	if err := d.db.markAs(d.path, id.ID); err != nil {
+	if err := d.db.ownLastWrite(d.path, id.ID); err != nil {
 		return err
 	}
 	if !d.protected {
@@ -277,7 +277,7 @@ func (d *directory) claim(id Identity, found contents) error {
 }
 
 func (d *directory) saveIdentity(id Identity) error {
-	if err := d.db.markAs(d.path, id.ID); err != nil {
+	if err := d.db.ownLastWrite(d.path, id.ID); err != nil {
 		return err
 	}
 	if err := writeIdentity(d.path, id); err != nil {

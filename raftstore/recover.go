@@ -35,15 +35,15 @@ func Recover(path string) ([]string, error) {
 	if found.state.Cluster == "" {
 		return nil, fmt.Errorf("data directory %s holds no cluster's state: recover a node that does, or restore a backup", path)
 	}
-	if err := dir.refound(found); err != nil {
+	if err := dir.startNewCluster(found); err != nil {
 		return nil, fmt.Errorf("recover %s: %w", path, err)
 	}
 	return slices.Sorted(maps.Keys(found.state.Groups)), nil
 }
 
-// refound writes the identity before the snapshot. After a crash between them the two name different
+// startNewCluster writes the identity before the snapshot. After a crash between them the two name different
 // clusters, which Open reports, and a second run starts from the untouched log.
-func (d *directory) refound(found contents) error {
+func (d *directory) startNewCluster(found contents) error {
 	id := found.identity
 	id.Former = newest(append(id.Former, id.Cluster), 16)
 	id.Cluster, id.Successor, id.Peers = NewClusterID(), "", nil

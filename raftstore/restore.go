@@ -14,22 +14,22 @@ import (
 )
 
 const (
-	// These three are for each GiB of headroom. maxRestored bounds the memory of the groups that one restore brings,
+	// These three are for each GiB that the node may use. maxRestored bounds the memory of the groups that one restore brings,
 	// and maxAfterRestore the whole state after it. maxWatched bounds the groups and servers, counted together,
 	// that a restore may grow a cluster to, since each costs every node its goroutines and buffers.
 	maxRestored     = 48 << 20
 	maxAfterRestore = maxState / 2
 	maxWatched      = 10_000
-	// mostHeadroom keeps a restored state below what a snapshot may hold.
-	mostHeadroom = 5
+	// mostMemoryGiB keeps a restored state below what a snapshot may hold.
+	mostMemoryGiB = 5
 	// maxMembers is the most that a group takes from its servers or from a user.
 	maxMembers = 128
 	// maxCounter leaves an epoch room to grow, and keeps it exact for clients that read numbers as floats.
 	maxCounter = 1 << 52
 )
 
-// headroom returns how many GiB the node may use. One with no limit restores as much as it could have stored.
-func headroom() int { return int(min(max(debug.SetMemoryLimit(-1)>>30, 1), mostHeadroom)) }
+// memoryGiB returns how many GiB the node may use. One with no limit restores as much as it could have stored.
+func memoryGiB() int { return int(min(max(debug.SetMemoryLimit(-1)>>30, 1), mostMemoryGiB)) }
 
 // refusal is a reason not to restore a backup that can be read.
 type refusal struct{ error }
@@ -39,7 +39,7 @@ type refusal struct{ error }
 // left out if they would take too much memory, and so are replicas whose addresses cannot be dialled. The error
 // is ErrConflict if one of the groups is in the middle of a failover, whose steps must not be forgotten.
 func (s *Store) PlanRestore(backup []byte) ([]Update, error) {
-	p := newRestorePlan(s.fsm.image().Groups, headroom())
+	p := newRestorePlan(s.fsm.image().Groups, memoryGiB())
 	d, err := newGzipDecoder(bytes.NewReader(backup), maxNewPart)
 	if err == nil {
 		if _, err = d.image(p.add); err == nil {
@@ -81,7 +81,7 @@ type restorePlan struct {
 
 func newRestorePlan(live map[string]*Group, gib int) *restorePlan {
 	p := &restorePlan{live: live, updates: map[string]Update{}, keep: maxRecords, most: gib * maxRestored}
-	p.room = min(gib*maxAfterRestore, mostHeadroom*maxRestored) - sizeOf(live)
+	p.room = min(gib*maxAfterRestore, mostMemoryGiB*maxRestored) - sizeOf(live)
 	for _, g := range live {
 		p.watched += 1 + len(g.State.Members)
 	}
@@ -93,7 +93,7 @@ func (p *restorePlan) add(name string, g *Group) error {
 	if _, twice := p.updates[name]; twice {
 		return refusal{fmt.Errorf("the backup has the group %.128q twice", name)}
 	}
-	if err := tidy(name, &g.State); err != nil {
+	if err := checkMembers(name, &g.State); err != nil {
 		return refusal{fmt.Errorf("the backup's group %.128q %w", name, err)}
 	}
 	u := Update{Name: name, Access: new(g.Access), Records: slices.Clone(newest(g.Records, p.keep))}
@@ -129,9 +129,9 @@ func (p *restorePlan) fit() error {
 	return nil
 }
 
-// tidy checks a group's master and counts, and puts its members in order. An earlier release put on record
+// checkMembers checks a group's master and counts, and puts its members in order. An earlier release put on record
 // any address that a replica announced, so one that is wrong is left out, as it would be today.
-func tidy(name string, g *failover.Group) error {
+func checkMembers(name string, g *failover.Group) error {
 	isMaster := func(m failover.Member) bool { return m.Addr == g.Master }
 	if g.Name != name || g.Master == "" || !slices.ContainsFunc(g.Members, isMaster) || g.Settings.DownAfter <= 0 {
 		return errors.New("lacks its name, its master or its settings")

@@ -140,16 +140,16 @@ func (s *snapshots) Create(version raft.SnapshotVersion, index, term uint64, c r
 	if err != nil {
 		return nil, err
 	}
-	noted := &notedSink{SnapshotSink: sink, store: s, path: filepath.Join(s.path, sink.ID()+unfinished), hash: xxhash.New()}
+	noted := &checksumSink{SnapshotSink: sink, store: s, path: filepath.Join(s.path, sink.ID()+unfinished), hash: xxhash.New()}
 	if err := noted.prepare(); err != nil {
 		return nil, errors.Join(err, sink.Cancel())
 	}
 	return noted, nil
 }
 
-// notedSink records its snapshot's checksum before the snapshot takes its name, and its index after. So a
+// checksumSink records its snapshot's checksum before the snapshot takes its name, and its index after. So a
 // crash leaves neither a snapshot without a checksum nor an index without a snapshot.
-type notedSink struct {
+type checksumSink struct {
 	raft.SnapshotSink
 	store *snapshots
 	path  string
@@ -159,7 +159,7 @@ type notedSink struct {
 }
 
 // prepare makes the new files private, and reads the metadata as Raft has written it.
-func (s *notedSink) prepare() error {
+func (s *checksumSink) prepare() error {
 	metaPath := filepath.Join(s.path, metaName)
 	data, err := os.ReadFile(metaPath)
 	if err != nil {
@@ -169,20 +169,20 @@ func (s *notedSink) prepare() error {
 		os.Chmod(s.path, dirMode), os.Chmod(metaPath, fileMode), os.Chmod(filepath.Join(s.path, stateName), fileMode))
 }
 
-func (s *notedSink) Write(p []byte) (int, error) {
+func (s *checksumSink) Write(p []byte) (int, error) {
 	n, err := s.SnapshotSink.Write(p)
 	_, _ = s.hash.Write(p[:n])
 	s.meta.Size += int64(n)
 	return n, err
 }
 
-func (s *notedSink) Cancel() error {
+func (s *checksumSink) Cancel() error {
 	s.ended = true
 	return s.SnapshotSink.Cancel()
 }
 
 // Close may be called twice, and after Cancel.
-func (s *notedSink) Close() error {
+func (s *checksumSink) Close() error {
 	if s.ended {
 		return nil
 	}
