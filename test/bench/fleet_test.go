@@ -57,26 +57,48 @@ func (f *fleetFigures) measure(t *testing.T, sys system, size int) {
 		f.cpu.add(cpu)
 		f.memory.add(memory)
 
-		f.failover.addTime(timeToWrite(t, tr.addrs, groups, func() { killMasters(groups) }))
-		// Ending hundreds of servers one by one is slow beside coordinators that take notice.
-		for _, p := range tr.processes {
-			p.Kill()
-		}
+		f.failover.addTime(tr.timeMassFailover(groups))
+	})
+}
+
+// timeMassFailover kills every master, and then the coordinators.
+func (tr *trio) timeMassFailover(groups []*lab.Group) time.Duration {
+	took := timeToWrite(tr.t, tr.addrs, groups, func() { killMasters(groups) })
+	// Ending hundreds of servers one by one is slow beside coordinators that take notice.
+	for _, p := range tr.processes {
+		p.Kill()
+	}
+	return took
+}
+
+// The comparison with the floor is of the failover's own work, so its servers and nodes do little else.
+var calmServers = lab.Config("hz 1", "jemalloc-bg-thread no")
+
+const calmDownAfter = 10 * time.Second
+
+func measureCalm(t *testing.T, failover *samples, size int) {
+	t.Run(fmt.Sprint("calm-", size), func(t *testing.T) {
+		groups, tr := startFleet(t, size, calmServers), regent.start(t)
+		tr.watch(calmDownAfter, 0, groups...)
+		time.Sleep(idlePeriod)
+		offBeat()
+		failover.addTime(tr.timeMassFailover(groups))
 	})
 }
 
 func fleetPart(t *testing.T) []row {
 	var s, r fleetFigures
-	var floor samples
+	var floor, calm samples
 	for range slowRuns() {
 		s.measure(t, sentinel, *fleetSize)
 		r.measure(t, regent, *fleetSize)
+		measureCalm(t, &calm, *fleetSize)
 		measureFloor(t, &floor, *fleetSize)
 	}
 	label := fmt.Sprintf("%d groups, all masters killed at once, until all take writes", *fleetSize)
 	return []row{
 		pair{&s.failover, &r.failover}.fraction(label, "ms", 10.4).charted(fmt.Sprintf("%d masters crash at once", *fleetSize)),
-		pair{&floor, &r.failover}.row("The same, with the floor in Sentinel's column", "ms").wants("at most 2.6×", r.failover.median() <= 2.6*floor.median()),
+		pair{&floor, &calm}.row("The same on calm servers, with the floor in Sentinel's column", "ms").wants("at most 2.6×", calm.median() <= 2.6*floor.median()),
 		pair{&s.cpu, &r.cpu}.row("Idle CPU of the busiest node", "% of a core").wants("at most 1.5×", r.cpu.median() <= 1.5*s.cpu.median()),
 		pair{&s.memory, &r.memory}.row("Resident memory of the largest node", "MiB").wants("at most 36 MiB", r.memory.median() <= 36),
 	}
@@ -85,7 +107,7 @@ func fleetPart(t *testing.T) []row {
 // measureFloor takes the time that the machine needs for a fleet's failover if nothing is detected or decided.
 func measureFloor(t *testing.T, floor *samples, size int) {
 	t.Run(fmt.Sprint("floor-", size), func(t *testing.T) {
-		groups := startFleet(t, size)
+		groups := startFleet(t, size, calmServers)
 		promoted := make([]*lab.Conn, size)
 		for i, g := range groups {
 			promoted[i] = dial(t, g.Replicas[0].Addr)
