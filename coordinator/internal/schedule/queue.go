@@ -2,9 +2,9 @@
 //
 // A group that has something to do waits in one queue, and the most urgent goes first: what protects data, then what
 // gives a group a master, then repointing, then routine probes. A turn begins only while fewer than 64 visits are under
-// way, and one of the last two kinds only while hardly any more urgent work is. A probe can be put off, and says until
-// when: before that limit, each priority gets no more than 400 turns a second. Each second that a turn waits beyond its
-// limit counts as a step up in priority, so none waits for ever.
+// way. The last two kinds also wait while four or more groups are on their way to a master. A probe can be put off, and
+// says until when: before that limit, each priority gets no more than 400 turns a second. Each second that a turn waits
+// beyond its limit raises it one priority, so none waits for ever.
 package schedule
 
 import (
@@ -19,8 +19,8 @@ import (
 const (
 	// maxUnderWay keeps Raft's heartbeats from waiting for the processor behind thousands of visits.
 	maxUnderWay = 64
-	// busyAt is how much more urgent work must be under way for repointing and routine probes to give way to it. One small group stays below that.
-	busyAt = 5
+	// manyMasterless is how many groups must be on their way to a master for repointing and routine probes to wait for them.
+	manyMasterless = 4
 	// countsFor is how long work counts as under way. After that it is waiting for its server, and not for this node.
 	countsFor = 25 * time.Millisecond
 	// turnsPerSecond bounds what a large fleet costs a node. As much again may be saved up, or owed.
@@ -39,11 +39,12 @@ type Queue struct {
 	// waiting has the tasks of each priority, with the earliest limit first.
 	waiting [priorities]tasks
 	// allowance is how many more turns each priority may begin before their limit.
-	allowance [priorities]int
-	underWay  underWay
+	allowance  [priorities]int
+	underWay   underWay
+	masterless int
 	// requests counts the tasks that have joined the queue, to keep equal ones in order.
 	requests uint64
-	// held means that Run is waiting for some of the work under way to end.
+	// held means that Run is waiting for some of the work under way to end, or for fewer groups to be masterless.
 	held bool
 }
 
@@ -79,6 +80,16 @@ func (q *Queue) Request(t *Task, need failover.Need) {
 	}
 	heap.Push(&q.waiting[t.need.Priority], t)
 	q.signal()
+}
+
+// AddMasterless counts groups whose failover has begun, or with a negative n no longer needs time to get them a master.
+// Most of that time goes to Raft and to Redis, where the queue does not see it.
+func (q *Queue) AddMasterless(n int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.masterless += n; q.held && q.masterless < manyMasterless {
+		q.signal()
+	}
 }
 
 func earlier(a, b time.Time) time.Time {
@@ -147,13 +158,13 @@ func (q *Queue) next(now, nextTick time.Time) (_ *Task, _ *Turn, lookAgain time.
 			continue
 		}
 		rank := t.need.Priority - failover.Priority(max(overdue, 0)/stepUpAfter)
-		if q.underWay.before(failover.Routine+1) >= maxUnderWay || rank >= failover.Repoint && q.underWay.before(rank) >= busyAt {
+		if q.underWay.count >= maxUnderWay || rank >= failover.Repoint && q.masterless >= manyMasterless {
 			held = true
 		} else if rank < bestRank {
 			best, bestRank = t, rank
 		}
 	}
-	if q.held = held && best == nil; q.held {
+	if q.held = held && best == nil; q.underWay.count >= maxUnderWay {
 		return nil, nil, earlier(q.underWay.nextExpiry(), nextTick)
 	} else if best == nil {
 		return nil, nil, nextTick

@@ -140,40 +140,32 @@ func TestServersThatHangDoNotKeepTheirPlaces(t *testing.T) {
 	})
 }
 
-func TestRepointingAndProbesGiveWayToMoreUrgentWork(t *testing.T) {
+func TestRepointingAndProbesWaitWhileManyGroupsAreMasterless(t *testing.T) {
 	withQueue(t, func(r *rig) {
 		r.start()
-		r.ask(r.task("parks", busyAt), failover.ProtectData, 0)
-		r.ran("parks")
+		r.AddMasterless(manyMasterless)
 		r.ask(r.task("probe", 0), failover.Routine, 0)
-		r.ask(r.task("repoint", 1), failover.Repoint, 0)
+		r.ask(r.task("repoint", 0), failover.Repoint, 0)
 		r.ask(r.task("promote", 0), failover.GiveMaster, 0)
 		r.ran("promote")
-		r.finish(1)
-		r.ran("repoint")
-		r.finish(1)
-		r.ran("probe")
+		r.AddMasterless(-1)
+		r.ran("repoint", "probe")
 	})
 }
 
-func TestWhatGivesWayStepsUpEachSecondBeyondItsLimit(t *testing.T) {
+func TestWhatWaitsStepsUpEachSecondBeyondItsLimit(t *testing.T) {
 	withQueue(t, func(r *rig) {
-		var endless Task
-		endless.Run = func(turn *Turn) {
-			for range busyAt {
-				turn.Begin()
-			}
-			time.AfterFunc(countsFor/2, func() { r.ask(&endless, failover.GiveMaster, 0) })
-		}
-		r.ask(&endless, failover.GiveMaster, 0)
-		r.ask(r.task("repoint", 0), failover.Repoint, 500*time.Millisecond)
-		r.ask(r.task("probe", 0), failover.Routine, 0)
+		r.AddMasterless(manyMasterless)
+		r.ask(r.task("repoint", 0), failover.Repoint, 0)
+		r.ask(r.task("probe", 0), failover.Routine, 500*time.Millisecond)
 		r.start()
-		r.pass(1500*time.Millisecond - time.Millisecond)
+		r.pass(time.Second - time.Millisecond)
 		r.ran()
 		r.pass(time.Millisecond)
 		r.ran("repoint")
-		r.pass(500 * time.Millisecond)
+		r.pass(1500*time.Millisecond - time.Millisecond)
+		r.ran()
+		r.pass(time.Millisecond)
 		r.ran("probe")
 	})
 }

@@ -25,7 +25,7 @@ func (t *Turn) Begin() (end func()) {
 	if !t.charged {
 		t.charged, q.allowance[t.Priority] = true, max(q.allowance[t.Priority]-1, -turnsPerSecond)
 	}
-	w := q.underWay.add(t.Priority, time.Now())
+	w := q.underWay.add(time.Now())
 	return func() {
 		q.mu.Lock()
 		defer q.mu.Unlock()
@@ -37,29 +37,28 @@ func (t *Turn) Begin() (end func()) {
 
 // work is one visit or commit.
 type work struct {
-	priority failover.Priority
-	expires  time.Time
-	ended    bool
+	expires time.Time
+	ended   bool
 }
 
 // underWay is the work that has begun, and has neither ended nor expired.
 type underWay struct {
-	count [priorities]int
+	count int
 	// begun has the oldest first. Behind that one, it may also have work that has ended.
 	begun []*work
 }
 
-func (u *underWay) add(priority failover.Priority, now time.Time) *work {
-	w := &work{priority: priority, expires: now.Add(countsFor)}
+func (u *underWay) add(now time.Time) *work {
+	w := &work{expires: now.Add(countsFor)}
 	u.begun = append(u.begun, w)
-	u.count[priority]++
+	u.count++
 	return w
 }
 
 func (u *underWay) end(w *work) {
 	if !w.ended {
 		w.ended = true
-		u.count[w.priority]--
+		u.count--
 	}
 }
 
@@ -68,14 +67,6 @@ func (u *underWay) expire(now time.Time) {
 		u.end(u.begun[0])
 		u.begun = u.begun[1:]
 	}
-}
-
-// before counts the work that is more urgent than priority.
-func (u *underWay) before(priority failover.Priority) (n int) {
-	for _, count := range u.count[:priority] {
-		n += count
-	}
-	return n
 }
 
 // nextExpiry may be called only while there is work under way.

@@ -40,6 +40,8 @@ type Group struct {
 	mu      sync.Mutex
 	stored  *raftstore.Group
 	watcher *failover.Watcher
+	// masterless holds while a failover is on its way to a master, and waits for nothing but its own next step.
+	masterless bool
 	// outOfTouch is what the last tick said of the node.
 	outOfTouch bool
 	// term is the leadership that the watcher has been told of.
@@ -69,6 +71,7 @@ func Start(config Config, stored *raftstore.Group, verdicts map[string]failover.
 	for p := range g.visiting {
 		g.visiting[p].Run = g.visit
 	}
+	g.noteMasterless()
 	g.publishUpdate(nil, nil, now)
 	g.requestReview(now)
 	return g
@@ -83,6 +86,7 @@ func (g *Group) Stop() {
 
 func (g *Group) stop() {
 	g.cancel()
+	g.noteMasterless()
 	g.reviews.setAlarm(time.Time{}, nil)
 	g.closeConnections(nil)
 	g.closeStamper()
@@ -105,21 +109,28 @@ func (g *Group) Committed(stored *raftstore.Group, events []failover.Event) {
 	defer g.mu.Unlock()
 	old, now := g.stored, time.Now()
 	g.stored = stored
+	g.noteMasterless()
 	g.watcher.Committed(stored.State, now)
 	g.publishUpdate(old, events, now)
 	if stored.State.Master != old.State.Master || !settings.SameAccess(stored.Access, old.Access) {
 		g.listener.stop()
 	}
 	// Until a failover has named a master, a follower has nothing to do about it.
-	if g.config.Node.State().Term != nil || !g.choosingMaster() {
+	if g.config.Node.State().Term != nil || !g.masterless {
 		g.requestReview(now)
 	}
 }
 
-// choosingMaster reports whether a failover is on its way to a master, and waits for nothing but its own next step.
-func (g *Group) choosingMaster() bool {
+// noteMasterless keeps g.masterless, and the queue's count of such groups, current.
+func (g *Group) noteMasterless() {
 	c := g.stored.State.Change
-	return c != nil && !c.Planned && c.Epoch == 0 && c.Detail == ""
+	masterless := c != nil && !c.Planned && c.Epoch == 0 && c.Detail == "" && !g.stopped()
+	if masterless && !g.masterless {
+		g.config.Queue.AddMasterless(1)
+	} else if g.masterless && !masterless {
+		g.config.Queue.AddMasterless(-1)
+	}
+	g.masterless = masterless
 }
 
 // LeadershipChanged is to be called when the node has begun or ceased to lead.

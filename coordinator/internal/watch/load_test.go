@@ -69,6 +69,36 @@ func TestRepointingStaysBehindPromotionsOnceItHasBegun(t *testing.T) {
 	})
 }
 
+// Repointing needs a sample of the master that is a moment old, and each of its turns here waits a second.
+func TestRepointingGetsDoneHoweverLongItsTurnsWait(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.watch(5*time.Second, "g")
+		r.config.Queue.AddMasterless(100)
+		r.kill(master("g"))
+		r.replaced(failover.Tick/2, "g")
+		time.Sleep(900 * time.Millisecond)
+		if done := locked(r, func() []string { return slices.Clone(r.done) }); slices.Contains(done, "repoint") {
+			t.Fatalf("it did not wait: %q", done)
+		}
+		r.within(1200*time.Millisecond, "the repointing", func() bool { return slices.Contains(r.done, "repoint") })
+	})
+}
+
+func TestRoutineProbesDoNotRideOnAnUrgentTurn(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.watch(5*time.Second, "g")
+		r.config.Queue.AddMasterless(100)
+		visits := func() [2]int { return [2]int{r.redis[master("g")].visits, r.redis[replica("g", 1)].visits} }
+		before := locked(r, visits)
+		time.Sleep(1500 * time.Millisecond)
+		g.probeAtOnce(master("g"))
+		time.Sleep(failover.Tick)
+		if after := locked(r, visits); after != [2]int{before[0] + 1, before[1]} {
+			t.Errorf("the visits to the master and a replica went from %v to %v", before, after)
+		}
+	})
+}
+
 func TestNodeWithoutALeaderVouchesForHundredsOfGroups(t *testing.T) {
 	withRig(t, func(r *rig) {
 		names := groupNames(300)

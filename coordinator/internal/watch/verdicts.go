@@ -15,7 +15,7 @@ func (g *Group) TakeVerdict(node string, v failover.Verdict) {
 	if g.verdicts[node] = v; v == (failover.Verdict{}) {
 		delete(g.verdicts, node)
 	}
-	if epoch := g.stored.State.Epoch; (v.Epoch == epoch || old.Epoch == epoch) && !g.choosingMaster() {
+	if epoch := g.stored.State.Epoch; (v.Epoch == epoch || old.Epoch == epoch) && !g.masterless {
 		g.requestReview(time.Now())
 	}
 }

@@ -2,6 +2,7 @@ package watch
 
 import (
 	"context"
+	"runtime"
 	"slices"
 	"time"
 
@@ -121,12 +122,22 @@ func (g *Group) begin(turn *schedule.Turn, c *connection, job failover.Job, take
 	v, end := &Visit{Job: job, Group: g.stored, Term: g.term, Sent: c.sent, Heard: c.heard}, turn.Begin()
 	g.config.Running.Go(func() {
 		defer end()
+		growStack()
 		news := false
 		c.use(func() { c.deliver(c.server.Visit(c.ctx, *v), func(reply failover.Reply) { news = take(v, reply) }) })
 		if news {
 			onNews()
 		}
 	})
+}
+
+// growStack gives a new goroutine at once the stack that a visit needs. Growing it step by step, and copying all its
+// frames each time, is 6% of an idle node's work.
+//
+//go:noinline
+func growStack() {
+	var frame [4 << 10]byte
+	runtime.KeepAlive(&frame)
 }
 
 // deliver passes a reply to take, which must release its locks with defer. If the reply makes that panic, the connection

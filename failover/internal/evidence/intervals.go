@@ -28,7 +28,7 @@ type interval struct {
 
 // intervals has each kind of probe. They depend on nothing but the group's down-after.
 type intervals struct {
-	// The limit of ping is the most that a busy node adds to noticing a hang.
+	// The limit of ping is the most that a large fleet adds to noticing a hang.
 	ping, info interval
 	// vouch is for a node that is out of touch with its leader, and answers look-ups on the strength of its own samples.
 	// Each must be taken and reviewed within the second for which the last one counts.

@@ -48,8 +48,8 @@ func (l *Log) Probes(node Workload, least visit.Priority, now time.Time) (jobs [
 			// INFO will do as this heartbeat, and the next PING is soon enough to show MISCONF.
 			ping, o.pingedAt = false, now
 		}
-		// A server that is not answering gives no sample, and its return is news at once.
-		if info && o.Status == visit.Answered {
+		// A server that is gone tells nothing, and its return is news at once.
+		if info && o.Status != visit.Refused && o.Status != visit.Silent {
 			l.review.add(every.priority, l.multipleAfter(now, Tick).Add(reviewLag-Tick))
 		}
 		if info || ping {
