@@ -234,7 +234,7 @@ func TestSentinelsAndNodesShareTheChannel(t *testing.T) {
 	a := seeker(t, secret, 1, at(g.Master))
 	// Sentinel has subscribed by its first hello, so it has had the announcement that follows that.
 	var hello bool
-	redislink.Listen(ctx, g.Master.Addr, raftstore.Access{}, lab.Patience, func(h redislink.Hello) {
+	redislink.Listen(ctx, g.Master.Addr, raftstore.Access{}, lab.Patience, func() {}, func(h redislink.Hello) {
 		if hello = hello || h.Sentinel == sentinel.Addr; hello && h.Announcement != "" {
 			cancel()
 		} else if h.Sentinel != "" && h.Sentinel != sentinel.Addr {

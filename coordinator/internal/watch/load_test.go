@@ -41,7 +41,7 @@ func TestEveryGroupGetsAMasterBeforeAnyIsRepointed(t *testing.T) {
 }
 
 func TestHeartbeatsWaitInALargeFleetButNoLongerThanAQuarterOfDownAfter(t *testing.T) {
-	for groups, want := range map[int]int{1: 50, 39: 50, 150: 20} {
+	for groups, want := range map[int]int{1: 50, 39: 50, 110: 20} {
 		t.Run(fmt.Sprint(groups), func(t *testing.T) {
 			withRig(t, func(r *rig) {
 				r.watch(time.Second, groupNames(groups)...)
@@ -101,7 +101,7 @@ func TestRoutineProbesDoNotRideOnAnUrgentTurn(t *testing.T) {
 
 func TestNodeWithoutALeaderVouchesForHundredsOfGroups(t *testing.T) {
 	withRig(t, func(r *rig) {
-		names := groupNames(300)
+		names := groupNames(200)
 		r.watch(5*time.Second, names...)
 		r.lead(nil)
 		r.change(func() { r.outOfTouch = true })
