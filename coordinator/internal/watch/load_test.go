@@ -80,7 +80,8 @@ func TestRepointingGetsDoneHoweverLongItsTurnsWait(t *testing.T) {
 		if done := locked(r, func() []string { return slices.Clone(r.done) }); slices.Contains(done, "repoint") {
 			t.Fatalf("it did not wait: %q", done)
 		}
-		r.within(1200*time.Millisecond, "the repointing", func() bool { return slices.Contains(r.done, "repoint") })
+		// One turn closes the record and the next repoints. Each comes at the first tick after its second.
+		r.within(1100*time.Millisecond+4*failover.Tick, "the repointing", func() bool { return slices.Contains(r.done, "repoint") })
 	})
 }
 
