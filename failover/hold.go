@@ -17,6 +17,12 @@ type hold struct {
 	since time.Time
 }
 
+// MasterClosed notes that the master has closed a connection. It is probed at once, and look-ups wait for the reply.
+func (w *Watcher) MasterClosed(now time.Time) {
+	w.closedAt = now
+	w.Nudge(w.g.Master)
+}
+
 // holdUntil returns how long look-ups should wait, or the zero time.
 func (d describer) holdUntil() time.Time {
 	o, h := d.w.of(d.g.Master), &d.w.hold
@@ -25,6 +31,9 @@ func (d describer) holdUntil() time.Time {
 	case o.Status == Refused && !o.Asked.Before(d.w.log.EpochSince):
 	case o.RepliedAt.Before(d.w.log.Since) && o.SilentSince.IsZero():
 		// The node has just started or woken, and the master may have restarted meanwhile.
+		found.run = "unread"
+	case !d.w.closedAt.IsZero():
+		// A supervisor can restart it sooner than a busy node can dial it.
 		found.run = "unread"
 	case s != nil && (visit.Parked(s) || !proven(d.g.member(d.g.Master), s)):
 		found.run = s.RunID

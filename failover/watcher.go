@@ -26,6 +26,8 @@ type Watcher struct {
 	// news are results of commands, waiting to be committed as events.
 	news []Event
 	hold hold
+	// closedAt is when the master closed a connection, until a later job has had its reply.
+	closedAt time.Time
 	// inTouchAt is when the node last had a leader.
 	inTouchAt time.Time
 }
@@ -70,6 +72,9 @@ func (w *Watcher) Committed(g Group, now time.Time) {
 	w.g = g
 	if g.Restored && g.Epoch != old.Epoch {
 		w.log.Drop(now)
+	}
+	if g.Master != old.Master {
+		w.closedAt = time.Time{}
 	}
 	w.log.Watch(g.subject(), now)
 	stage := stageOf(&g)
@@ -228,6 +233,9 @@ func (w *Watcher) Observe(addr string, r Reply, now time.Time) bool {
 		if !visit.Parked(s) {
 			o.parkedAt = time.Time{}
 		}
+	}
+	if addr == w.g.Master && !w.closedAt.IsZero() && o.Job.Info && !o.Asked.Before(w.closedAt) {
+		w.closedAt, changed = time.Time{}, true
 	}
 	if w.leading && !sent.IsZero() && o.takeResult(r, sent) && news.Type != "" {
 		w.news = append(w.news, news)

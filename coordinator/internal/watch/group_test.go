@@ -37,6 +37,25 @@ func TestCrashIsMetWithoutWaitingForATick(t *testing.T) {
 	})
 }
 
+func TestLookUpsWaitFromWhenTheMasterClosesItsSocketUntilItHasBeenRead(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.watch(time.Hour, "g")
+		r.lead(nil)
+		held := func() bool { return r.entries["g"].Held() }
+		// It drops its clients, and lives on.
+		r.change(func() {
+			s := r.redis[master("g")]
+			close(s.died)
+			s.died = make(chan struct{})
+		})
+		if !locked(r, held) {
+			t.Fatal("look-ups are answered before the master has been read")
+		}
+		r.within(2*roundTrip, "the hold to end", func() bool { return !held() })
+		r.within(time.Second, "a new blocked read", func() bool { return r.redis[master("g")].listeners == 1 })
+	})
+}
+
 func TestHungMasterIsReplacedAfterDownAfterAndHoldsUpNoOtherGroup(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.watch(time.Second, "hung", "crashed")

@@ -58,25 +58,26 @@ func (g *Group) listenIfDue(turn *schedule.Turn, now time.Time) {
 		// Only the connecting counts as a visit under way.
 		defer end()
 		defer cancel()
-		if connected := server.Listen(ctx, stored, end, g.hear); g.listenEnded(ctx, connected) {
-			g.probeAtOnce(stored.State.Master)
-		}
+		g.listenEnded(ctx, server.Listen(ctx, stored, end, g.hear))
 	})
 }
 
-// listenEnded reports whether it was the master that closed the socket.
-func (g *Group) listenEnded(ctx context.Context, connected bool) bool {
+// listenEnded is told whether the read had begun, and so whether it was the master that closed the socket.
+func (g *Group) listenEnded(ctx context.Context, connected bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if ctx.Err() != nil {
-		return false
+		return
 	}
-	l := &g.listener
+	l, now := &g.listener, time.Now()
 	if l.pause = min(2*max(l.pause, shortestPause), longestPause); connected {
 		l.pause = shortestPause
+		// The hold on look-ups must not wait for a turn.
+		g.watcher.MasterClosed(now)
+		g.publish(g.config.Node.State(), now)
+		g.requestProbes(now)
 	}
-	l.cancel, l.after = nil, time.Now().Add(l.pause)
-	return connected
+	l.cancel, l.after = nil, now.Add(l.pause)
 }
 
 func (g *Group) hear(h redislink.Hello) {

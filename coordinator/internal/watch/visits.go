@@ -107,7 +107,11 @@ func (g *Group) probeAtOnce(addr string) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.watcher.Nudge(addr)
-	g.config.Queue.Request(&g.visiting[failover.ProtectData], failover.Need{Priority: failover.ProtectData, By: time.Now()})
+	g.requestProbes(time.Now())
+}
+
+func (g *Group) requestProbes(now time.Time) {
+	g.config.Queue.Request(&g.visiting[failover.ProtectData], failover.Need{Priority: failover.ProtectData, By: now})
 }
 
 // send starts a visit for each job, and has onNews called after each reply that needs a review.
