@@ -33,7 +33,7 @@ func TestAskLeader(t *testing.T) {
 		for _, n := range nodes {
 			reply, err := n.AskLeader(t.Context(), "greet", []byte("from "))
 			if want := "from " + n.Status().Leader; err != nil || string(reply) != want {
-				return fmt.Errorf("%s got %q and %v, want %q", n.config.Name, reply, err, want)
+				return fmt.Errorf("%s got %q and %w, want %q", n.config.Name, reply, err, want)
 			}
 		}
 		for _, n := range nodes {

@@ -33,7 +33,7 @@ func (r *reviews) setAlarm(at time.Time, ring func()) {
 	}
 }
 
-// reviewSoon is for when the evidence may have changed, by a reply or by the passing of time.
+// reviewSoon is for when the verdict or the decision may have changed without a reply.
 func (g *Group) reviewSoon() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -64,9 +64,8 @@ func (g *Group) review(turn *schedule.Turn) {
 	if g.term != nil {
 		plan = g.watcher.Decide(g.circumstances(node, now), now)
 	}
-	// Some steps need a sample that is a moment old, and would never get one if its reply had to wait in the queue.
-	g.send(turn, plan.Jobs, func() { g.review(turn) })
-	g.send(turn, g.watcher.Nudged(now), g.reviewSoon)
+	g.send(turn, plan.Jobs)
+	g.send(turn, g.watcher.Nudged(now))
 	g.stampIfDue(turn, now)
 	g.listenIfDue(turn, now)
 	// A commit publishes too. But +odown must not wait for it.
