@@ -17,10 +17,18 @@ type hold struct {
 	since time.Time
 }
 
-// MasterClosed notes that the master has closed a connection. It is probed at once, and look-ups wait for the reply.
+// MasterClosed notes that the master has closed a connection. It is probed at once, and look-ups wait until it is read.
 func (w *Watcher) MasterClosed(now time.Time) {
 	w.closedAt = now
 	w.Nudge(w.g.Master)
+}
+
+// RenewHold is for a node that is about to be in touch with a leader again. Until then no answer could have come, so a
+// hold that has run out begins afresh. It reports whether there is one, and so whether the group needs a new Assessment.
+func (w *Watcher) RenewHold() bool {
+	was := w.hold
+	w.hold = hold{}
+	return was != hold{}
 }
 
 // holdUntil returns how long look-ups should wait, or the zero time.
@@ -32,14 +40,14 @@ func (d describer) holdUntil() time.Time {
 	case o.RepliedAt.Before(d.w.log.Since) && o.SilentSince.IsZero():
 		// The node has just started or woken, and the master may have restarted meanwhile.
 		found.run = "unread"
-	case !d.w.closedAt.IsZero():
-		// A supervisor can restart it sooner than a busy node can dial it.
-		found.run = "unread"
 	case s != nil && (visit.Parked(s) || !proven(d.g.member(d.g.Master), s)):
 		found.run = s.RunID
 	case d.g.handingOver():
 		// Its clients are about to be dropped, and come back sooner than a probe could show it parked.
 		found.run = "handing over"
+	case !d.w.closedAt.IsZero():
+		// A supervisor can restart it sooner than a busy node can dial it.
+		found.run = "closed"
 	default:
 		*h = hold{}
 		return time.Time{}

@@ -26,7 +26,7 @@ type Watcher struct {
 	// news are results of commands, waiting to be committed as events.
 	news []Event
 	hold hold
-	// closedAt is when the master closed a connection, until a later job has had its reply.
+	// closedAt is when the master closed a connection, until a later job has read it or been refused.
 	closedAt time.Time
 	// inTouchAt is when the node last had a leader.
 	inTouchAt time.Time
@@ -234,7 +234,9 @@ func (w *Watcher) Observe(addr string, r Reply, now time.Time) bool {
 			o.parkedAt = time.Time{}
 		}
 	}
-	if addr == w.g.Master && !w.closedAt.IsZero() && o.Job.Info && !o.Asked.Before(w.closedAt) {
+	// A proxy in front of a dead master accepts and then closes, which tells nothing.
+	told := !sent.IsZero() && (r.Sample != nil || r.Status == Refused)
+	if told && addr == w.g.Master && !w.closedAt.IsZero() && !o.Asked.Before(w.closedAt) {
 		w.closedAt, changed = time.Time{}, true
 	}
 	if w.leading && !sent.IsZero() && o.takeResult(r, sent) && news.Type != "" {

@@ -1,6 +1,7 @@
 package failover_test
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -24,6 +25,65 @@ func TestLookUpsAreHeldOnlyWhileTheAnswerIsNear(t *testing.T) {
 	sc.masterBecomes(sc.r1, time.Second)
 	if held() {
 		t.Error("look-ups of the new master are held")
+	}
+}
+
+// closeMaster tells a follower that the master has closed its socket, and returns a way to ask whether it holds look-ups.
+func closeMaster(sc scene) (_ *node, held func() bool) {
+	n := sc.nodes[slices.IndexFunc(sc.nodes, func(n *node) bool { return n != sc.leader })]
+	n.watcher.MasterClosed(sc.now)
+	held = func() bool { return n.assess().HoldUntil.After(sc.now) }
+	if !held() {
+		sc.t.Fatal("look-ups are not held once the master has closed its socket")
+	}
+	return n, held
+}
+
+func TestNodeThatStallsAfterACloseHoldsLookUpsAgainAsItWakes(t *testing.T) {
+	sc := stage(t, settings(0))
+	n, held := closeMaster(sc)
+	n.frozen = true
+	sc.run(2 * time.Second)
+	if n.thaw(); !held() {
+		t.Error("it names a master that it has not read since it woke")
+	}
+}
+
+func TestReplyThatTellsNothingDoesNotEndTheHoldAfterAClose(t *testing.T) {
+	for name, status := range map[string]failover.Status{"closed by a proxy": failover.Silent, "out of descriptors": failover.Local} {
+		t.Run(name, func(t *testing.T) {
+			sc := stage(t, settings(0))
+			sc.run(failover.Tick / 2)
+			n, held := closeMaster(sc)
+			if jobs := n.watcher.Nudged(sc.now); len(jobs) != 1 || jobs[0].Addr != sc.m.addr {
+				t.Fatalf("the probes are %+v", jobs)
+			}
+			if n.watcher.Observe(sc.m.addr, failover.Reply{Status: status}, sc.now); !held() {
+				t.Error("the hold is over")
+			}
+			sc.within(400*time.Millisecond, "a sample ends the hold", func() bool { return !held() })
+		})
+	}
+}
+
+func TestClosesDoNotRenewTheHoldOnAMasterThatStaysInDoubt(t *testing.T) {
+	sc := stage(t, settings(0))
+	n, held := closeMaster(sc)
+	for _, other := range sc.nodes {
+		if other != n {
+			other.kill()
+		}
+	}
+	sc.m.kill()
+	sc.m.start(0)
+	for range 20 {
+		sc.run(100 * time.Millisecond)
+		n.assess()
+		n.watcher.MasterClosed(sc.now)
+		n.assess()
+	}
+	if held() {
+		t.Error("look-ups are still held after 2 s")
 	}
 }
 

@@ -164,6 +164,11 @@ func (f *Fleet) keepEarly(node, group string, v failover.Verdict) {
 
 // Current takes a recent moment such that this node has applied all that was committed by then.
 func (f *Fleet) Current(at time.Time) {
+	if !f.published.InTouch() {
+		for _, g := range f.Groups() {
+			g.BackInTouch()
+		}
+	}
 	f.published.SetInTouchUntil(at.Add(electionGrace))
 	f.live.Store(true)
 }

@@ -23,6 +23,15 @@ func (g *Group) publish(node NodeState, now time.Time) {
 	g.config.Node.Publish(g.name, entry, events)
 }
 
+// BackInTouch is to be called just before a node that was out of touch with its leader answers look-ups again.
+func (g *Group) BackInTouch() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.stopped() && g.watcher.RenewHold() {
+		g.publish(g.config.Node.State(), time.Now())
+	}
+}
+
 // publishUpdate shows a newly committed state, and then tells of it. old is nil for a new group.
 func (g *Group) publishUpdate(old *raftstore.Group, committed []failover.Event, now time.Time) {
 	if g.stopped() {
