@@ -2,9 +2,9 @@
 //
 // A group that has something to do waits in one queue, and the most urgent goes first: what protects data, then what
 // gives a group a master, then repointing, then routine probes. A turn begins only while fewer than 64 visits are under
-// way. The last two kinds also wait while four or more groups are on their way to a master. A probe can be put off, and
-// says until when: before that limit, each priority gets no more than 400 turns a second. Each second that a turn waits
-// beyond its limit raises it one priority, so none waits for ever.
+// way. A turn that can be put off says until when. Before that limit each priority gets no more than 400 turns a second,
+// and the last two get none while four or more groups are on their way to a master. Each second that a turn waits beyond
+// its limit raises it one priority, so none waits for ever.
 package schedule
 
 import (
@@ -44,8 +44,8 @@ type Queue struct {
 	masterless int
 	// requests counts the tasks that have joined the queue, to keep equal ones in order.
 	requests uint64
-	// held means that Run is waiting for some of the work under way to end, or for fewer groups to be masterless.
-	held bool
+	// full means that Run is waiting for some of the work under way to end.
+	full bool
 }
 
 // NewQueue returns an empty queue. No turn is given until Run is called.
@@ -87,7 +87,7 @@ func (q *Queue) Request(t *Task, need failover.Need) {
 func (q *Queue) AddMasterless(n int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.masterless += n; q.held && q.masterless < manyMasterless {
+	if q.masterless += n; n < 0 && q.masterless < manyMasterless {
 		q.signal()
 	}
 }
@@ -141,35 +141,36 @@ func (q *Queue) refill() {
 	}
 }
 
+// hasRoom reports whether turns of a priority may begin before their limit.
+func (q *Queue) hasRoom(p failover.Priority) bool {
+	return q.allowance[p] > 0 && (p < failover.Repoint || q.masterless < manyMasterless)
+}
+
 // next takes the task whose turn it is out of the queue. If there is none, it returns when to look again.
 func (q *Queue) next(now, nextTick time.Time) (_ *Task, _ *Turn, lookAgain time.Time) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.underWay.expire(now)
+	if q.full = q.underWay.count >= maxUnderWay; q.full {
+		return nil, nil, earlier(q.underWay.nextExpiry(), nextTick)
+	}
 	var best *Task
-	bestRank, held := failover.Routine+1, false
+	bestRank := failover.Routine + 1
 	for _, waiting := range q.waiting {
 		if len(waiting) == 0 {
 			continue
 		}
 		t := waiting[0]
 		overdue := now.Sub(t.need.By)
-		if overdue < 0 && q.allowance[t.need.Priority] <= 0 {
-			continue
-		}
 		rank := t.need.Priority - failover.Priority(max(overdue, 0)/stepUpAfter)
-		if q.underWay.count >= maxUnderWay || rank >= failover.Repoint && q.masterless >= manyMasterless {
-			held = true
-		} else if rank < bestRank {
+		if rank < bestRank && (overdue >= 0 || q.hasRoom(t.need.Priority)) {
 			best, bestRank = t, rank
 		}
 	}
-	if q.held = held && best == nil; q.underWay.count >= maxUnderWay {
-		return nil, nil, earlier(q.underWay.nextExpiry(), nextTick)
-	} else if best == nil {
+	if best == nil {
 		return nil, nil, nextTick
 	}
 	heap.Pop(&q.waiting[best.need.Priority])
 	best.order = 0
-	return best, &Turn{Priority: best.need.Priority, Room: q.allowance[best.need.Priority] > 0, queue: q}, time.Time{}
+	return best, &Turn{Priority: best.need.Priority, Room: q.hasRoom(best.need.Priority), queue: q}, time.Time{}
 }

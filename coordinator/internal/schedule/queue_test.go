@@ -144,20 +144,20 @@ func TestRepointingAndProbesWaitWhileManyGroupsAreMasterless(t *testing.T) {
 	withQueue(t, func(r *rig) {
 		r.start()
 		r.AddMasterless(manyMasterless)
-		r.ask(r.task("probe", 0), failover.Routine, 0)
-		r.ask(r.task("repoint", 0), failover.Repoint, 0)
-		r.ask(r.task("promote", 0), failover.GiveMaster, 0)
+		r.ask(r.task("probe", 0), failover.Routine, time.Second)
+		r.ask(r.task("repoint", 0), failover.Repoint, time.Second)
+		r.ask(r.task("promote", 0), failover.GiveMaster, time.Second)
 		r.ran("promote")
 		r.AddMasterless(-1)
 		r.ran("repoint", "probe")
 	})
 }
 
-func TestWhatWaitsStepsUpEachSecondBeyondItsLimit(t *testing.T) {
+func TestMasterlessGroupsKeepNothingWaitingBeyondItsLimit(t *testing.T) {
 	withQueue(t, func(r *rig) {
 		r.AddMasterless(manyMasterless)
-		r.ask(r.task("repoint", 0), failover.Repoint, 0)
-		r.ask(r.task("probe", 0), failover.Routine, 500*time.Millisecond)
+		r.ask(r.task("repoint", 0), failover.Repoint, time.Second)
+		r.ask(r.task("probe", 0), failover.Routine, 2500*time.Millisecond)
 		r.start()
 		r.pass(time.Second - time.Millisecond)
 		r.ran()

@@ -9,7 +9,7 @@ import (
 // Turn is one run of a Task. The work that it begins may go on with it, without waiting in the queue again.
 type Turn struct {
 	Priority failover.Priority
-	// Room means that the node has allowance left, even for probes that could still be put off.
+	// Room means that the node has time even for probes that could still be put off.
 	Room bool
 
 	queue   *Queue
@@ -29,7 +29,7 @@ func (t *Turn) Begin() (end func()) {
 	return func() {
 		q.mu.Lock()
 		defer q.mu.Unlock()
-		if q.underWay.end(w); q.held {
+		if q.underWay.end(w); q.full {
 			q.signal()
 		}
 	}

@@ -57,7 +57,7 @@ func (g *Group) Plan(ctx context.Context, term Term, decide func(*failover.Watch
 func (g *Group) Inspect(ctx context.Context) {
 	g.refresh(ctx)
 	since := time.Now()
-	g.config.Queue.Request(&g.reviewing, failover.Need{Priority: failover.GiveMaster, By: since})
+	g.requestReviewAt(failover.GiveMaster, since)
 	g.await(ctx, func() bool { return !g.reviews.last.Before(since) })
 }
 

@@ -163,7 +163,7 @@ func (g *Group) Tick(outOfTouch bool) {
 	}
 	if due.Review != (failover.Need{}) {
 		g.shareVerdict(now)
-		g.config.Queue.Request(&g.reviewing, due.Review)
+		g.requestReviewAt(due.Review.Priority, now)
 	}
 	for _, addr := range due.Await {
 		g.awaitPort(addr)

@@ -90,12 +90,38 @@ func TestRoutineProbesDoNotRideOnAnUrgentTurn(t *testing.T) {
 		g := r.watch(5*time.Second, "g")
 		r.config.Queue.AddMasterless(100)
 		visits := func() [2]int { return [2]int{r.redis[master("g")].visits, r.redis[replica("g", 1)].visits} }
+		// By now samples and a ping are due, and none has reached its limit.
+		time.Sleep(time.Until(r.started.Add(6100 * time.Millisecond)))
 		before := locked(r, visits)
-		time.Sleep(1500 * time.Millisecond)
 		g.probeAtOnce(master("g"))
 		time.Sleep(failover.Tick)
 		if after := locked(r, visits); after != [2]int{before[0] + 1, before[1]} {
 			t.Errorf("the visits to the master and a replica went from %v to %v", before, after)
+		}
+	})
+}
+
+// A hung replica keeps each of these failovers waiting for down-after.
+func TestFailoversThatWaitDelayNoProbeBeyondItsLimit(t *testing.T) {
+	withRig(t, func(r *rig) {
+		waiting := groupNames(5)
+		r.watch(5*time.Second, append(waiting, "healthy")...)
+		for _, name := range waiting {
+			r.change(func() { r.redis[replica(name, 2)].hung = true })
+			r.kill(master(name))
+		}
+		time.Sleep(100 * time.Millisecond)
+		probedWithin := func(limit time.Duration, addr string) {
+			t.Helper()
+			before := locked(r, func() int { return r.redis[addr].visits })
+			r.within(limit+2*roundTrip, "a probe of "+addr, func() bool { return r.redis[addr].visits > before })
+		}
+		probedWithin(2500*time.Millisecond, replica("healthy", 1))
+		probedWithin(time.Second, master("g0"))
+		probedWithin(time.Second, master("g0"))
+		probedWithin(1250*time.Millisecond, master("healthy"))
+		if slices.Contains(locked(r, func() []string { return r.done }), "promote") {
+			t.Error("the failovers did not wait")
 		}
 	})
 }

@@ -8,8 +8,12 @@ import (
 	"regent/raftstore"
 )
 
-// commitRetry spaces out decisions whose commit has failed.
-const commitRetry = 100 * time.Millisecond
+const (
+	// commitRetry spaces out decisions whose commit has failed.
+	commitRetry = 100 * time.Millisecond
+	// repointLimit is how long each step of repointing may be put off for the sake of other groups.
+	repointLimit = time.Second
+)
 
 // reviews is what a group remembers from one review to the next.
 type reviews struct {
@@ -33,7 +37,7 @@ func (r *reviews) setAlarm(at time.Time, ring func()) {
 	}
 }
 
-// reviewSoon is for when the verdict or the decision may have changed without a reply.
+// reviewSoon is for when the evidence may have changed, by a reply or by the passing of time.
 func (g *Group) reviewSoon() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -42,8 +46,14 @@ func (g *Group) reviewSoon() {
 	g.requestReview(now)
 }
 
-func (g *Group) requestReview(now time.Time) {
-	g.config.Queue.Request(&g.reviewing, failover.Need{Priority: g.watcher.Urgency(now), By: now})
+func (g *Group) requestReview(now time.Time) { g.requestReviewAt(g.watcher.Urgency(now), now) }
+
+func (g *Group) requestReviewAt(priority failover.Priority, now time.Time) {
+	need := failover.Need{Priority: priority, By: now}
+	if priority == failover.Repoint {
+		need.By = now.Add(repointLimit)
+	}
+	g.config.Queue.Request(&g.reviewing, need)
 }
 
 // review is the turn in which the group looks at its evidence. The leader decides, and either commits or sends
@@ -64,8 +74,9 @@ func (g *Group) review(turn *schedule.Turn) {
 	if g.term != nil {
 		plan = g.watcher.Decide(g.circumstances(node, now), now)
 	}
-	g.send(turn, plan.Jobs)
-	g.send(turn, g.watcher.Nudged(now))
+	// Some steps need a sample that is a moment old, and would never get one if its reply had to wait in the queue.
+	g.send(turn, plan.Jobs, func() { g.review(turn) })
+	g.send(turn, g.watcher.Nudged(now), g.reviewSoon)
 	g.stampIfDue(turn, now)
 	g.listenIfDue(turn, now)
 	// A commit publishes too. But +odown must not wait for it.

@@ -32,7 +32,7 @@ func (g *Group) stampIfDue(turn *schedule.Turn, now time.Time) {
 		g.stamper.connection = g.connect(job.Addr)
 	}
 	g.stamper.idleSince = time.Time{}
-	g.begin(turn, g.stamper.connection, job, g.stamped)
+	g.begin(turn, g.stamper.connection, job, g.stamped, g.reviewSoon)
 }
 
 func (g *Group) stamped(_ *Visit, reply failover.Reply) (news bool) {

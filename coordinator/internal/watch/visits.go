@@ -94,7 +94,7 @@ func (g *Group) visit(turn *schedule.Turn) {
 	}
 	now := time.Now()
 	jobs, review := g.watcher.ProbesAt(turn.Priority, failover.Workload{OutOfTouch: g.outOfTouch, Behind: !turn.Room}, now)
-	g.send(turn, jobs)
+	g.send(turn, jobs, g.reviewSoon)
 	g.redial(turn, g.watcher.Dials(now).Redial)
 	g.stampIfDue(turn, now)
 	if review {
@@ -114,15 +114,15 @@ func (g *Group) requestProbes(now time.Time) {
 	g.config.Queue.Request(&g.visiting[failover.ProtectData], failover.Need{Priority: failover.ProtectData, By: now})
 }
 
-func (g *Group) send(turn *schedule.Turn, jobs []failover.Job) {
+// send starts a visit for each job, and has onNews called after each reply that needs a review.
+func (g *Group) send(turn *schedule.Turn, jobs []failover.Job, onNews func()) {
 	for _, job := range jobs {
-		g.begin(turn, g.connectionTo(job.Addr), job, g.observe)
+		g.begin(turn, g.connectionTo(job.Addr), job, g.observe, onNews)
 	}
 }
 
-// begin starts a visit. take is given the reply, and reports whether that is news. News is reviewed in the same turn:
-// some steps need a sample that is a moment old, and would never get one if it had to wait in the queue.
-func (g *Group) begin(turn *schedule.Turn, c *connection, job failover.Job, take func(*Visit, failover.Reply) bool) {
+// begin starts a visit. take is given the reply, and reports whether that is news.
+func (g *Group) begin(turn *schedule.Turn, c *connection, job failover.Job, take func(*Visit, failover.Reply) bool, onNews func()) {
 	v, end := &Visit{Job: job, Group: g.stored, Term: g.term, Sent: c.sent, Heard: c.heard}, turn.Begin()
 	g.config.Running.Go(func() {
 		defer end()
@@ -130,7 +130,7 @@ func (g *Group) begin(turn *schedule.Turn, c *connection, job failover.Job, take
 		news := false
 		c.use(func() { c.deliver(c.server.Visit(c.ctx, *v), func(reply failover.Reply) { news = take(v, reply) }) })
 		if news {
-			g.review(turn)
+			onNews()
 		}
 	})
 }

@@ -36,6 +36,8 @@ type intervals struct {
 	// doubt is for a replica that may be about to leave the readable set or return to it, and masterless for the
 	// members of a group that has no master to serve it.
 	doubt, masterless interval
+	// replaced is for a dead master whose failover is under way. It is parked if it returns.
+	replaced interval
 	// witness is for the replicas of a silent master. Two samples must fit in the last part of down-after.
 	witness interval
 	// returning is for an absent member that must be parked before it takes writes or copies the master.
@@ -51,6 +53,7 @@ func intervalsFor(downAfter time.Duration) (i intervals) {
 	i.vouch = interval{visit.GiveMaster, KeenInterval, 3 * KeenInterval}
 	i.doubt = doubling(visit.Repoint, KeenInterval, i.info.limit)
 	i.masterless = doubling(visit.GiveMaster, KeenInterval, i.info.limit)
+	i.replaced = interval{visit.GiveMaster, i.info.usual, i.info.limit}
 	i.witness = doubling(visit.ProtectData, min(ping, KeenInterval), min(downAfter/5, InfoInterval))
 	i.returning = interval{visit.ProtectData, max(i.ping.usual, KeenInterval), max(i.ping.limit, KeenInterval)}
 	i.redial = doubling(visit.ProtectData, redialInterval, InfoInterval)

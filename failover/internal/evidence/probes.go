@@ -70,7 +70,7 @@ func (l *Log) infoIntervalOf(m *Member, o *Server, outOfTouch bool) interval {
 		// If it lacks history, it must be parked before its replicas reconnect, and cannot be until it has loaded.
 		return interval{visit.ProtectData, Tick, Tick}
 	case master && c.refused && l.subject.Changing && !l.subject.Blocked:
-		return l.intervals.info
+		return l.intervals.replaced
 	case master && c.refused && l.leading:
 		// It may come back empty, and replicas that are not parked would copy it a second later. So this cannot wait.
 		return interval{visit.ProtectData, KeenInterval, KeenInterval}
