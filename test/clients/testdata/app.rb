@@ -11,7 +11,7 @@ if (queue = ENV["QUEUE"])
   loop do
     job = master.blmove(queue, "#{queue}:taken", "RIGHT", "LEFT")
     File.write(ENV.fetch("DONE"), "#{job} #{Time.now.to_f}\n", mode: "a")
-  rescue Redis::BaseConnectionError => error
+  rescue Redis::BaseConnectionError, Errno::ECONNRESET => error
     warn error.inspect
     sleep 0.1
   end
