@@ -6,9 +6,13 @@ import (
 	"regent/failover/internal/visit"
 )
 
-// holdFor is how long look-ups wait for the answer, once the master is found refusing, restarted, parked or handing over.
-// A client that has lost its connection is then not sent back to a master that is about to be replaced.
-const holdFor = 500 * time.Millisecond
+const (
+	// holdFor is how long look-ups wait for the answer, once the master is found refusing, restarted, parked or handing over.
+	// A client that has lost its connection is then not sent back to a master that is about to be replaced.
+	holdFor = 500 * time.Millisecond
+	// holdForStep takes its place when the answer needs a step by the leader, which a slow disk or a busy node delays.
+	holdForStep = switchoverLimit
+)
 
 // hold is when this node found the master of an epoch so: as the process run or, with none, out of reach.
 type hold struct {
@@ -34,14 +38,14 @@ func (w *Watcher) RenewHold() bool {
 // holdUntil returns how long look-ups should wait, or the zero time.
 func (d describer) holdUntil() time.Time {
 	o, h := d.w.of(d.g.Master), &d.w.hold
-	found := hold{epoch: d.g.Epoch, since: h.since}
+	found, stepDue := hold{epoch: d.g.Epoch, since: h.since}, d.g.Change != nil
 	switch s := d.sample(d.g.Master); {
 	case o.Status == Refused && !o.Asked.Before(d.w.log.EpochSince):
 	case o.RepliedAt.Before(d.w.log.Since) && o.SilentSince.IsZero():
 		// The node has just started or woken, and the master may have restarted meanwhile.
 		found.run = "unread"
 	case s != nil && (visit.Parked(s) || !proven(d.g.member(d.g.Master), s)):
-		found.run = s.RunID
+		found.run, stepDue = s.RunID, true
 	case d.g.handingOver():
 		// Its clients are about to be dropped, and come back sooner than a probe could show it parked.
 		found.run = "handing over"
@@ -55,13 +59,13 @@ func (d describer) holdUntil() time.Time {
 	if found != *h {
 		*h, h.since = found, d.now
 	}
-	length := holdFor
-	if d.g.handingOver() {
-		length = switchoverLimit
+	since, length := h.since, holdFor
+	// Each step toward the answer, by a new leader or a failover, is given as long again.
+	if d.w.stageAt.After(since) && !d.g.Paused {
+		since = d.w.stageAt
 	}
-	// Each step toward the answer, by a new leader or a failover that does not wait, is given as long again.
-	if c := d.g.Change; d.w.stageAt.After(h.since) && (c == nil || c.Detail == "") && !d.g.Paused {
-		return d.w.stageAt.Add(length)
+	if stepDue {
+		length = holdForStep
 	}
-	return h.since.Add(length)
+	return since.Add(length)
 }

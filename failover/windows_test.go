@@ -28,9 +28,43 @@ func TestLookUpsAreHeldOnlyWhileTheAnswerIsNear(t *testing.T) {
 	}
 }
 
+func TestLookUpsAreHeldLongerWhileTheAnswerNeedsAStepByTheLeader(t *testing.T) {
+	for name, fault := range map[string]func(scene){
+		"the master is back empty, and a commit is slow": func(sc scene) {
+			sc.leader.committing, sc.syncDelay = true, 5*time.Second
+			sc.m.kill()
+			sc.m.start(0)
+		},
+		"a failover is blocked": func(sc scene) {
+			sc.m.kill()
+			sc.r1.kill()
+			sc.r2.kill()
+			sc.within(6*time.Second, "a failover begins", func() bool { return sc.group().Change != nil })
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := settings(0)
+			s.DownAfter = 5 * time.Second
+			sc := stage(t, s)
+			n := follower(sc)
+			held := func() bool { return n.assess().HoldUntil.After(sc.now) }
+			fault(sc)
+			sc.within(time.Second, "look-ups are held", held)
+			if sc.run(1500 * time.Millisecond); sc.group().Master != sc.m.addr || !held() {
+				t.Fatalf("the master is %s, and look-ups are held: %t", sc.group().Master, held())
+			}
+			sc.within(time.Second, "look-ups are answered all the same", func() bool { return !held() })
+		})
+	}
+}
+
+func follower(sc scene) *node {
+	return sc.nodes[slices.IndexFunc(sc.nodes, func(n *node) bool { return n != sc.leader })]
+}
+
 // closeMaster tells a follower that the master has closed its socket, and returns a way to ask whether it holds look-ups.
 func closeMaster(sc scene) (_ *node, held func() bool) {
-	n := sc.nodes[slices.IndexFunc(sc.nodes, func(n *node) bool { return n != sc.leader })]
+	n := follower(sc)
 	n.watcher.MasterClosed(sc.now)
 	held = func() bool { return n.assess().HoldUntil.After(sc.now) }
 	if !held() {
@@ -76,14 +110,14 @@ func TestClosesDoNotRenewTheHoldOnAMasterThatStaysInDoubt(t *testing.T) {
 	}
 	sc.m.kill()
 	sc.m.start(0)
-	for range 20 {
+	for range 30 {
 		sc.run(100 * time.Millisecond)
 		n.assess()
 		n.watcher.MasterClosed(sc.now)
 		n.assess()
 	}
 	if held() {
-		t.Error("look-ups are still held after 2 s")
+		t.Error("look-ups are still held after 3 s")
 	}
 }
 
