@@ -2,7 +2,9 @@ package e2e
 
 import (
 	"context"
+	"fmt"
 	"regexp"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -80,6 +82,58 @@ func startPhased(t *testing.T, minAcks int) watched {
 	return watchGroup(t, 3, lab.StartGroup(t, 2, lab.Proxied()), api.SettingsPatch{MinAcks: &minAcks}, lab.Flags("--election-timeout", "500ms"))
 }
 
+// failOverAt crashes the master, and takes the leader away at a moment of the group's nth failover. It returns the next
+// master, and whether the moment came. On a loaded machine it may not: a catch-up that is too slow is given up for the donor.
+func (w watched) failOverAt(at moment, fault leaderFault, master *lab.Redis, writer *lab.Writer, n int) (next *lab.Redis, struck bool) {
+	w.t.Helper()
+	// One replica always lacks confirmed writes. Preferring it is what calls for a catch-up.
+	behind, ahead := w.Except(master)[0], w.Except(master)[1]
+	behind.Do("CONFIG", "SET", "replica-priority", 100)
+	ahead.Do("CONFIG", "SET", "replica-priority", 100)
+	if at.phase == "catch-up" || at.phase == "handover" {
+		behind.Do("CONFIG", "SET", "replica-priority", 10)
+	}
+	master.Proxy.BlackHole(behind)
+	writer.Progress(10)
+
+	leader, late := w.strikeAt(at, fault, behind, ahead)
+	crash(master)
+	struck = w.springs(late, leader, n)
+	w.NewMaster("cache", master.Addr)
+	master.Start()
+	if struck {
+		next = w.outlives(leader, fault, late, writer)
+	} else {
+		next = w.healed()
+	}
+	f := w.finished(n)[n-1]
+	if f.Outcome != api.OutcomeDone || f.From != master.Addr || f.To != next.Addr {
+		w.t.Fatalf("want one failover from %s to %s, got %+v", master.Addr, next.Addr, f)
+	}
+	if !struck && stepAt(f, "retry").IsZero() {
+		w.t.Fatalf("the leader never sent %s in the phase %s of %+v", at.command, at.phase, f)
+	}
+	return next, struck
+}
+
+// springs waits until the trap springs, or the group's nth failover ends without that. It reports which came first.
+func (w watched) springs(trap *lab.Trap, leader *lab.Node, n int) bool {
+	w.t.Helper()
+	// The leader would not answer once it has been struck.
+	other := w.Nodes[(slices.Index(w.Nodes, leader)+1)%len(w.Nodes)]
+	lab.Eventually(w.t, "the trap to spring or the failover to end", func() error {
+		if trap.Sprung() {
+			return nil
+		}
+		history, err := other.Client.History(w.t.Context(), "cache")
+		if ended := slices.DeleteFunc(history, func(f api.Failover) bool { return f.Ended.IsZero() }); err == nil && len(ended) < n {
+			err = fmt.Errorf("%d of %d failovers have ended", len(ended), n)
+		}
+		return err
+	})
+	return !trap.Disarm()
+}
+
 func TestFailoverOutlivesItsLeaderAtEachPhase(t *testing.T) {
 	t.Parallel()
 	moments := []moment{
@@ -94,28 +148,15 @@ func TestFailoverOutlivesItsLeaderAtEachPhase(t *testing.T) {
 			t.Parallel()
 			w := startPhased(t, 1)
 			writer := lab.StartWriter(t, lab.WriterConfig{Lookup: w.Lookup("cache"), Wait: 1, Interval: 10 * time.Millisecond})
-			master := w.Master
-			for i, at := range moments {
-				// One replica always lacks confirmed writes. Preferring it is what calls for a catch-up.
-				behind, ahead := w.Except(master)[0], w.Except(master)[1]
-				behind.Do("CONFIG", "SET", "replica-priority", 100)
-				ahead.Do("CONFIG", "SET", "replica-priority", 100)
-				if at.phase == "catch-up" || at.phase == "handover" {
-					behind.Do("CONFIG", "SET", "replica-priority", 10)
+			master, failovers := w.Master, 0
+			for _, at := range moments {
+				for struck, tries := false, 0; !struck; tries++ {
+					if tries == 5 {
+						t.Fatalf("%d failovers in a row started over before the phase %s", tries, at.phase)
+					}
+					failovers++
+					master, struck = w.failOverAt(at, fault, master, writer, failovers)
 				}
-				master.Proxy.BlackHole(behind)
-				writer.Progress(10)
-
-				leader, late := w.strikeAt(at, fault, behind, ahead)
-				crash(master)
-				late.Await()
-				w.NewMaster("cache", master.Addr)
-				master.Start()
-				next := w.outlives(leader, fault, late, writer)
-				if f := w.finished(i + 1)[i]; f.Outcome != api.OutcomeDone || f.From != master.Addr || f.To != next.Addr {
-					t.Fatalf("want one failover from %s to %s, got %+v", master.Addr, next.Addr, f)
-				}
-				master = next
 			}
 			writer.Verify(master)
 		})

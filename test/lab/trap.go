@@ -53,11 +53,25 @@ func SetTrap(t testing.TB, from Peer, spring func(command string) bool, proxies 
 func (trap *Trap) Await() {
 	trap.t.Helper()
 	Eventually(trap.t, "the trap to catch a command", func() error {
-		if !isClosed(trap.caught) {
+		if !trap.Sprung() {
 			return errors.New("none has sprung it")
 		}
 		return nil
 	})
+}
+
+// Sprung reports whether a command is held.
+func (trap *Trap) Sprung() bool { return isClosed(trap.caught) }
+
+// Disarm lets every command pass from now on, unless one is held already. It reports whether it came in time.
+func (trap *Trap) Disarm() bool {
+	trap.deciding.Lock()
+	defer trap.deciding.Unlock()
+	if trap.Sprung() {
+		return false
+	}
+	trap.release()
+	return true
 }
 
 // Release sends the command on, and reports whether the server answered it. It did not if it had closed
@@ -86,7 +100,7 @@ func isClosed(c chan struct{}) bool {
 // screen returns when what a link's client has sent may pass.
 func (p *Proxy) screen(l *link, data []byte) {
 	trap := p.trap.Load()
-	if trap == nil || isClosed(trap.caught) {
+	if trap == nil || trap.Sprung() {
 		return
 	}
 	p.mu.Lock()
@@ -115,7 +129,7 @@ func (trap *Trap) catches(l *link, data []byte) bool {
 	}
 	trap.deciding.Lock()
 	defer trap.deciding.Unlock()
-	if isClosed(trap.caught) || isClosed(trap.released) || !slices.ContainsFunc(commands, trap.spring) {
+	if trap.Sprung() || isClosed(trap.released) || !slices.ContainsFunc(commands, trap.spring) {
 		return false
 	}
 	l.trapped.Store(trap)
