@@ -83,7 +83,7 @@ func (w *Watcher) Assess(c Circumstances, now time.Time) Assessment {
 		return slices.Index(order, x.Severity) - slices.Index(order, y.Severity)
 	})
 	a.State = d.state(f, a)
-	a.VouchedUntil, a.HoldUntil = d.vouchedUntil(f), d.holdUntil()
+	a.VouchedUntil, a.HoldUntil = d.vouchedUntil(f), d.holdUntil(a.ObjectivelyDown)
 	return a
 }
 

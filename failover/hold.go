@@ -35,10 +35,10 @@ func (w *Watcher) RenewHold() bool {
 	return was != hold{}
 }
 
-// holdUntil returns how long look-ups should wait, or the zero time.
-func (d describer) holdUntil() time.Time {
+// holdUntil returns how long look-ups should wait, or the zero time. down is whether the master is objectively down.
+func (d describer) holdUntil(down bool) time.Time {
 	o, h := d.w.of(d.g.Master), &d.w.hold
-	found, stepDue := hold{epoch: d.g.Epoch, since: h.since}, d.g.Change != nil
+	found, stepDue := hold{epoch: d.g.Epoch, since: h.since}, d.g.Change != nil || down && !d.g.Paused
 	switch s := d.sample(d.g.Master); {
 	case o.Status == Refused && !o.Asked.Before(d.w.log.EpochSince):
 	case o.RepliedAt.Before(d.w.log.Since) && o.SilentSince.IsZero():

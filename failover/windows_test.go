@@ -35,6 +35,10 @@ func TestLookUpsAreHeldLongerWhileTheAnswerNeedsAStepByTheLeader(t *testing.T) {
 			sc.m.kill()
 			sc.m.start(0)
 		},
+		"the master has crashed, and a commit is slow": func(sc scene) {
+			sc.leader.committing = true
+			sc.m.kill()
+		},
 		"a failover is blocked": func(sc scene) {
 			sc.m.kill()
 			sc.r1.kill()
