@@ -132,17 +132,19 @@ func TestParallelSyncsLimitsFullResyncs(t *testing.T) {
 			t.Parallel()
 			g := lab.StartGroup(t, 3, lab.Config("repl-backlog-size 16kb", "repl-diskless-sync yes"))
 			c := lab.StartCluster(t, 1)
-			c.AddGroup("g", g, api.SettingsPatch{ParallelSyncs: &limit})
-			c.MustCLI("group", "pause", "g")
+			c.AddGroup("cache", g, api.SettingsPatch{ParallelSyncs: &limit})
+			c.MustCLI("group", "pause", "cache")
 			for _, r := range g.Replicas {
 				r.Do("REPLICAOF", "127.0.0.1", "0")
 			}
 			g.Master.Fill(10_000)
+			// A reading from just before the writes would show a backlog from which every replica can resume.
+			watched{c, g, t}.seen(g.Master)
 			// No resync can end while this delay holds, so the test decides when each does.
 			hold := func(seconds string) { g.Master.Do("CONFIG", "SET", "repl-diskless-sync-delay", seconds) }
 			hold("3600")
 			before := g.Master.Info().Int("sync_full")
-			c.MustCLI("group", "resume", "g")
+			c.MustCLI("group", "resume", "cache")
 
 			started := func() error { return g.Master.Has("sync_full", fmt.Sprint(before+int64(limit))) }
 			lab.Eventually(t, "the first resyncs", started)
@@ -159,7 +161,7 @@ func TestParallelSyncsLimitsFullResyncs(t *testing.T) {
 				if running > limit {
 					t.Fatalf("%d full resyncs are running", running)
 				}
-				_, err := c.Check("g", lab.IsHealthy(3))
+				_, err := c.Check("cache", lab.IsHealthy(3))
 				return err
 			})
 			if err := g.Master.Has("sync_full", fmt.Sprint(before+3)); err != nil {
