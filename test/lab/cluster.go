@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -250,15 +251,24 @@ func IsHealthy(replicas int) func(api.Group) error {
 	}
 }
 
-// NewMaster waits until the group has a master other than old, and returns its address.
-func (c *Cluster) NewMaster(name, old string) string {
+// NewMaster waits until the nodes agree on a master other than old, and returns its address. One node's word
+// is not enough, since a node that is catching up on the log shows each earlier master in turn.
+func (c *Cluster) NewMaster(name, old string) (master string) {
 	c.t.Helper()
-	return c.Await(name, "a master other than "+old, func(g api.Group) error {
-		if g.Master == old {
-			return errors.New("the master is unchanged")
-		}
-		return nil
-	}).Master
+	Eventually(c.t, "a master other than "+old, func() error {
+		master = ""
+		_, err := c.Check(name, func(g api.Group) error {
+			if g.Master == old {
+				return errors.New("the master is unchanged")
+			}
+			if master = cmp.Or(master, g.Master); g.Master != master {
+				return fmt.Errorf("another node names %s", master)
+			}
+			return nil
+		})
+		return err
+	})
+	return master
 }
 
 // Diagnosed waits until the group has a diagnosis of that name.
