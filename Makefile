@@ -8,7 +8,7 @@ export CGO_ENABLED := 0
 # The race detector stays out of Go's own curve arithmetic, which shares no memory and which it would make the larger
 # part of a node's TLS handshake. The lab builds the nodes with the same GOFLAGS.
 RACE := CGO_ENABLED=1 GOFLAGS='$(GOFLAGS) -gcflags=crypto/internal/fips140/edwards25519/...=-race=false' $(GO) test -race -count=1
-# End-to-end tests mostly wait, so several run at once. On two cores, more than this starve each other and end no sooner.
+# End-to-end tests mostly wait, so several run at once. On two cores, more than this starve each other.
 PARALLEL ?= 6
 # Where the tests that run side by side keep Raft's log. The benchmark and chaos always use the disk.
 test compat test-limits test-clients test-deploy: export LAB_MEMORY ?= $(shell test -w /dev/shm && echo /dev/shm)
