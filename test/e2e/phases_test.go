@@ -97,8 +97,9 @@ func (w watched) failOverAt(at moment, fault leaderFault, master *lab.Redis, wri
 	writer.Progress(10)
 
 	leader, late := w.strikeAt(at, fault, behind, ahead)
+	follower := w.Followers()[0]
 	crash(master)
-	struck = w.springs(late, leader, n)
+	struck = w.springs(late, follower, n)
 	w.NewMaster("cache", master.Addr)
 	master.Start()
 	if struck {
@@ -117,15 +118,14 @@ func (w watched) failOverAt(at moment, fault leaderFault, master *lab.Redis, wri
 }
 
 // springs waits until the trap springs, or the group's nth failover ends without that. It reports which came first.
-func (w watched) springs(trap *lab.Trap, leader *lab.Node, n int) bool {
+// It asks a follower, since the leader would not answer once it has been struck.
+func (w watched) springs(trap *lab.Trap, follower *lab.Node, n int) bool {
 	w.t.Helper()
-	// The leader would not answer once it has been struck.
-	other := w.Nodes[(slices.Index(w.Nodes, leader)+1)%len(w.Nodes)]
 	lab.Eventually(w.t, "the trap to spring or the failover to end", func() error {
 		if trap.Sprung() {
 			return nil
 		}
-		history, err := other.Client.History(w.t.Context(), "cache")
+		history, err := follower.Client.History(w.t.Context(), "cache")
 		if ended := slices.DeleteFunc(history, func(f api.Failover) bool { return f.Ended.IsZero() }); err == nil && len(ended) < n {
 			err = fmt.Errorf("%d of %d failovers have ended", len(ended), n)
 		}
