@@ -21,6 +21,8 @@ type Circumstances struct {
 	Apart bool
 	// SentinelMaster is the master that Sentinels managing the group announce, or "".
 	SentinelMaster string
+	// GatewaysBusy counts the gateways that have not said that they hold their commands for the change under way.
+	GatewaysBusy int
 }
 
 // Plan is what the leader must do next.

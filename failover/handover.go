@@ -14,6 +14,8 @@ const (
 	// A leader that comes late still gives it lastChance.
 	switchoverLimit = 2 * time.Second
 	lastChance      = 200 * time.Millisecond
+	// gatewayLimit is the longest that gateways get to finish their commands before the pause. It is part of handoverLimit.
+	gatewayLimit = 250 * time.Millisecond
 	// pauseLength outlasts switchoverLimit, and still frees the writers if every
 	// coordinator dies. Safety never rests on it: the source is parked before anyone is promoted.
 	pauseLength = 3 * time.Second
@@ -219,6 +221,8 @@ func (d changer) handover() {
 		d.abandonHandover(source, c.Donor+" cannot be parked: "+o.refusals[TaskReplicate])
 	case late:
 		d.abandonHandover(source, c.To+" did not catch up within "+handoverLimit.String())
+	case c.switchingOver() && d.GatewaysBusy > 0 && !d.elapsed(since, gatewayLimit):
+		// A write that the pause caught would be cut off with its connection, and be in doubt.
 	case source.Master && !d.paused(c.Donor):
 		d.send(c.Donor, Commands{Pause: pauseLength})
 	case !d.isParked(c.Donor) && (level || !source.Master || o.refusals[TaskPause] != ""):

@@ -15,6 +15,8 @@ type privilege int
 const (
 	anyone privilege = iota
 	reader
+	// gateway is reader, except that it is never open to all on a node that has a secret.
+	gateway
 	admin
 )
 
@@ -28,7 +30,7 @@ func (s *server) authorize(c *call, needs privilege) error {
 	token := bearerToken(c.r)
 	wanted := "the client password or the admin token"
 	allowed := s.Guard.IsReader
-	if needs == admin {
+	if needs == admin || needs == gateway && !s.Guard.NeedsPassword() {
 		wanted, allowed = "the admin token", s.Guard.IsAdmin
 	}
 	switch {

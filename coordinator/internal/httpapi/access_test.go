@@ -18,6 +18,7 @@ func TestEveryRouteAsksForTheRightToken(t *testing.T) {
 		for _, route := range new(server).routes() {
 			path := route.path
 			forAdmins := route.method != "GET" || strings.HasSuffix(path, "/doctor") || strings.HasSuffix(path, "/backup")
+			forAdmins = forAdmins && (!strings.HasSuffix(path, "/gateways") || password == "")
 			private := path == "/metrics" || (strings.HasPrefix(path, "/v1/") && path != "/v1/access")
 			for token, allowed := range map[string]bool{
 				"adm":   true,

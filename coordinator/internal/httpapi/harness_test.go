@@ -225,6 +225,12 @@ func (f *fakeOps) ChangeInstance(ctx context.Context, name, addr, verb string) e
 	return f.note(ctx, "ChangeInstance", name, addr, verb)
 }
 
+func (f *fakeOps) ReportGateway(ctx context.Context, report api.Gateway) error {
+	return f.note(ctx, "ReportGateway", report.Group, report.ID)
+}
+
+func (f *fakeOps) Gateways(context.Context, string) []api.Gateway { return nil }
+
 func (f *fakeOps) Sync(ctx context.Context) error { return f.note(ctx, "Sync") }
 
 func (f *fakeOps) RemoveNode(ctx context.Context, name string) error {

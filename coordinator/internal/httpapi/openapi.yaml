@@ -274,6 +274,48 @@ paths:
           description: Server-sent events, each with an Event as its data
           content: {text/event-stream: {schema: {$ref: "#/components/schemas/Event"}}}
         default: {$ref: "#/components/responses/Failure"}
+  /v1/groups/{group}/route:
+    parameters: [{$ref: "#/components/parameters/group"}]
+    get:
+      operationId: getRoute
+      summary: Tell a gateway where to send commands, and when to hold them
+      parameters: [{$ref: "#/components/parameters/followRoute"}]
+      responses:
+        "200":
+          description: The route; with follow, a line at each change and each second, while the node vouches for it
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Route"}}
+            application/x-ndjson: {schema: {$ref: "#/components/schemas/Route"}}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/groups/{group}/gateways:
+    parameters: [{$ref: "#/components/parameters/group"}]
+    get:
+      operationId: listGroupGateways
+      summary: List a group's gateways
+      responses:
+        "200":
+          description: The gateways by name
+          content: {application/json: {schema: {$ref: "#/components/schemas/GatewayList"}}}
+        default: {$ref: "#/components/responses/Failure"}
+    post:
+      operationId: reportGateway
+      summary: Register a gateway for the next 3 s, or say that it holds its commands
+      security: [{client: []}, {admin: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Gateway"}}}
+      responses:
+        "204": {description: The report is taken}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/gateways:
+    get:
+      operationId: listGateways
+      summary: List every group's gateways
+      responses:
+        "200":
+          description: The gateways by group and name
+          content: {application/json: {schema: {$ref: "#/components/schemas/GatewayList"}}}
+        default: {$ref: "#/components/responses/Failure"}
   /v1/cluster:
     get:
       operationId: getCluster
@@ -427,6 +469,7 @@ components:
     afterEvent: {name: after, in: query, schema: {type: integer, minimum: 0}, description: Start after this event; 0 for all that is retained}
     lastEventID: {name: Last-Event-ID, in: header, schema: {type: integer, minimum: 0}, description: "As after, which it overrides"}
 
+    followRoute: {name: follow, in: query, description: Keep the answer open, schema: {type: boolean, default: false}}
   schemas:
     Duration: {type: string, description: A number with a unit, examples: [500ms, 5s]}
     DurationLimit:
@@ -686,6 +729,48 @@ components:
         to: {type: string}
         message: {type: string}
         payload: {type: string, description: "The text that Sentinel publishes for the event"}
+    Route:
+      type: object
+      required: [cluster, version, master]
+      properties:
+        cluster: {type: string}
+        version: {type: integer, description: Higher for a later route of the same cluster}
+        master: {$ref: "#/components/schemas/Process"}
+        replicas: {type: array, items: {$ref: "#/components/schemas/Process"}, description: Those that are fit to read from}
+        hold: {type: integer, description: The id of a failover that is taking the master out of service}
+        continues: {type: string, description: An earlier replication id of which the master lacks no write}
+        min_acks: {type: integer}
+        tls: {type: boolean}
+    Process:
+      type: object
+      required: [addr]
+      properties:
+        addr: {type: string}
+        run_id: {type: string, description: Absent for a master that has not been shown to hold the group's data}
+    GatewayList:
+      type: object
+      required: [gateways]
+      properties:
+        gateways: {type: array, items: {$ref: "#/components/schemas/Gateway"}}
+    Gateway:
+      type: object
+      required: [id, name, group, durable, state, clients, in_doubt, sequence]
+      properties:
+        id: {type: string, description: New at each start}
+        name: {type: string}
+        group: {type: string}
+        listen: {type: string}
+        listen_reads: {type: string}
+        durable: {type: boolean}
+        version: {type: string}
+        state: {type: string, enum: [serving, waiting, silent, stopped]}
+        problem: {type: string}
+        master: {type: string}
+        clients: {type: integer}
+        in_doubt: {type: integer, description: The writes answered with INDOUBT since the start}
+        held: {type: integer, description: The hold for which nothing is left in flight}
+        sequence: {type: integer, description: Higher for a later report}
+        reported: {type: string, format: date-time}
     Cluster:
       description: One node's view of the coordinators.
       type: object

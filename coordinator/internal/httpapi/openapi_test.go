@@ -41,7 +41,7 @@ func readOpenAPI(t *testing.T) (doc openAPI) {
 
 func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 	doc := readOpenAPI(t)
-	security := map[privilege]string{anyone: "&[]", reader: "<nil>", admin: "&[map[admin:[]]]"}
+	security := map[privilege]string{anyone: "&[]", reader: "<nil>", gateway: "&[map[client:[]] map[admin:[]]]", admin: "&[map[admin:[]]]"}
 	for _, r := range new(server).routes() {
 		method := strings.ToLower(r.method)
 		node, ok := doc.Paths[r.path][method]
@@ -122,7 +122,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	for _, body := range []any{
 		errorBody{}, groupList{}, failoverList{}, verifyLine{}, transferRequest{}, restoreResult{}, access{}, health{},
 		api.Master{}, api.ReplicaList{}, api.GroupSpec{}, api.SettingsPatch{}, api.FailoverRequest{}, api.VerifyRequest{},
-		api.DoctorReport{}, api.Event{}, api.Cluster{},
+		api.DoctorReport{}, api.Event{}, api.Cluster{}, api.Route{}, gatewayList{},
 	} {
 		name := reflect.TypeOf(body).Name()
 		compareStruct(strings.ToUpper(name[:1])+name[1:], reflect.TypeOf(body))

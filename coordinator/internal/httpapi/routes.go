@@ -55,6 +55,11 @@ func (s *server) routes() []route {
 		{post, groupPath + "/verify", admin, nil, s.verify},
 		{get, "/v1/events", reader, []string{"group", "follow", "after"}, s.events},
 
+		{get, groupPath + "/route", reader, []string{"follow"}, s.showRoute},
+		{post, groupPath + "/gateways", gateway, nil, s.reportGateway},
+		{get, groupPath + "/gateways", reader, nil, s.listGateways},
+		{get, "/v1/gateways", reader, nil, s.listGateways},
+
 		{get, "/v1/cluster", reader, nil, s.showCluster},
 		{http.MethodDelete, "/v1/cluster/nodes/{node}", admin, nil, s.removeNode},
 		{post, "/v1/cluster/transfer", admin, nil, s.transfer},

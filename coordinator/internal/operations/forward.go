@@ -16,6 +16,7 @@ type call struct {
 	Failover *api.FailoverRequest `json:"failover,omitempty"`
 	Addr     string               `json:"addr,omitempty"`
 	Verb     string               `json:"verb,omitempty"`
+	Gateway  *api.Gateway         `json:"gateway,omitempty"`
 }
 
 // answer is the leader's reply to a call.
@@ -23,6 +24,7 @@ type answer struct {
 	Created   bool          `json:"created,omitempty"`
 	Failover  *api.Failover `json:"failover,omitempty"`
 	Unreached []string      `json:"unreached,omitempty"`
+	Gateways  []api.Gateway `json:"gateways,omitempty"`
 	// KnowsBounds is set by a leader whose release has max-loss, max-loss-bytes, stamp and rewrite-config.
 	KnowsBounds bool `json:"knows_bounds,omitempty"`
 }

@@ -35,8 +35,12 @@ func (s *Service) Serve(ctx context.Context, method string, body []byte) ([]byte
 		a.Created, err = s.addGroup(ctx, t, c.Group, *c.Spec)
 	case method == methodUnreached:
 		a.Unreached = takeover.Unreached(s.View)
+	case method == methodGateways:
+		a.Gateways = s.ownGateways(c.Group)
 	case g == nil:
 		err = view.NoGroup(c.Group)
+	case method == methodGateway && c.Gateway != nil:
+		err = g.TakeGateway(*c.Gateway)
 	case method == "set" && c.Patch != nil:
 		err = set(g, t, *c.Patch)
 	case method == "remove":

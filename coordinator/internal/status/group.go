@@ -65,6 +65,7 @@ func (r *Reporter) Describe(e Evidence, live bool, now time.Time) (*view.Entry, 
 	}
 
 	entry := &view.Entry{Group: g, VouchedUntil: a.VouchedUntil, Unverified: state.Restored, HoldUntil: a.HoldUntil}
+	entry.Route = route(e.Stored, g.Instances)
 	if r.stored == e.Stored {
 		entry.History, g.Settings = old.History, old.Settings
 	} else {

@@ -28,6 +28,11 @@ type Operations interface {
 	// ChangeInstance takes the verb forget, adopt, drain or undrain.
 	ChangeInstance(ctx context.Context, name, addr, verb string) error
 
+	// ReportGateway registers a gateway, and Gateways lists those of one group, or of all if the name is empty.
+	// Both do without a leader.
+	ReportGateway(ctx context.Context, report api.Gateway) error
+	Gateways(ctx context.Context, group string) []api.Gateway
+
 	// Sync returns once the View holds all that a quorum had committed when it was called.
 	Sync(ctx context.Context) error
 	RemoveNode(ctx context.Context, name string) error

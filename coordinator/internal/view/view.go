@@ -23,6 +23,8 @@ type Entry struct {
 	Unverified bool
 	// HoldUntil is how long look-ups of the master wait for an entry without a hold.
 	HoldUntil time.Time
+	// Route is for gateways. It lacks the cluster's id.
+	Route api.Route
 }
 
 type slot struct {

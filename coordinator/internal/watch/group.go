@@ -55,6 +55,7 @@ type Group struct {
 	stamper     stamper
 	listener    listener
 	reporter    status.Reporter
+	gateways    gateways
 }
 
 // Start begins to watch a group, and publishes it. verdicts has those that the other nodes have sent so far, by node.

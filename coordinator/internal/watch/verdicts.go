@@ -38,6 +38,9 @@ func (g *Group) circumstances(node NodeState, now time.Time) failover.Circumstan
 		Apart: node.Apart, SentinelMaster: g.listener.sentinelMaster(now),
 		Owner: func(key string) string { return node.Owner(g.name, key) },
 	}
+	if change := g.stored.State.Change; change != nil {
+		c.GatewaysBusy = g.gateways.busy(change.ID, now)
+	}
 	for _, n := range node.Cluster.Nodes {
 		if !n.Voter {
 			continue
