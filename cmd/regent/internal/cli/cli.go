@@ -154,7 +154,7 @@ Exit status: 0 done, 1 failed or found a problem, 2 wrong usage.`,
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Run:", []*cobra.Command{a.serveCommand(), a.demoCommand(), a.configCommand()}},
+		{"Run:", []*cobra.Command{a.serveCommand(), a.gatewayCommand(), a.demoCommand(), a.configCommand()}},
 		{"Look:", []*cobra.Command{a.statusCommand(), a.masterCommand(), a.replicasCommand(), a.eventsCommand(), a.historyCommand(), a.doctorCommand(), a.verifyCommand()}},
 		{"Change:", []*cobra.Command{a.groupCommand(), a.failoverCommand(), a.instanceCommand(), a.clusterCommand()}},
 	} {

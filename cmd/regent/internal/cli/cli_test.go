@@ -77,41 +77,45 @@ func run(t *testing.T, stdin, line string, status int, want string) string {
 
 func TestWrongUsage(t *testing.T) {
 	for line, want := range map[string]string{
-		"":                                     `Usage:.*a command is missing`,
-		"statsu":                               `did you mean "status"`,
-		"group":                                `choose from add, list`,
-		"group lst --addr x":                   `did you mean "list"`,
-		"completion tcsh":                      `unknown command`,
-		"master":                               `GROUP is missing`,
-		"master g --consistent --stale":        `contradict`,
-		"group add g h:1 hunter2":              `too many arguments`,
-		"group add g 6379":                     `give HOST:PORT`,
-		"group add g redis://:hunter2@h:1":     `cannot hold`,
-		"group add g h:1 --down-after 1000":    `--down-after: .*with a unit`,
-		"group add g h:1 --min-acks -1":        `min-acks is -1`,
-		"group add g h:1 --downafter 1s":       `did you mean "--down-after"`,
-		"group add g h:1 --password=hunter2":   `use --password-file`,
-		"group add g h:1 -phunter2":            `unknown flag -p`,
-		"group set g":                          `no setting is named`,
-		"serve --secret hunter2":               `use --secret-file`,
-		"serve --port 0":                       `not a port`,
-		"failover g --to=":                     `--to: `,
-		"doctor g --redis h:1":                 `either`,
-		"doctor --tls":                         `go with --redis`,
-		"verify g --sample -1":                 `negative`,
-		"status --addr ftp://h":                `not a node's address`,
-		"cluster recover --data-dir somewhere": `add --yes`,
-		"pause g":                              `did you mean "group pause"`,
-		"remove g":                             `did you mean "cluster remove" or "group remove"`,
-		"help statsu":                          `did you mean "status"\?\nSee .regent `,
-		"help group lst":                       `did you mean "list"`,
-		"--jsno status":                        `did you mean "--json"`,
-		"group --addr x":                       `name a command first`,
-		"status --timeout 5":                   `--timeout cannot be "5"; give a number with a unit`,
-		"status --timeout -1s":                 `must be positive`,
-		"events -n x":                          `--limit cannot be "x"; give a whole number`,
-		"group set g --fast-failover false":    `equals sign`,
-		"config convert":                       `FILE is missing`,
+		"":                                   `Usage:.*a command is missing`,
+		"statsu":                             `did you mean "status"`,
+		"group":                              `choose from add, list`,
+		"group lst --addr x":                 `did you mean "list"`,
+		"completion tcsh":                    `unknown command`,
+		"master":                             `GROUP is missing`,
+		"master g --consistent --stale":      `contradict`,
+		"group add g h:1 hunter2":            `too many arguments`,
+		"group add g 6379":                   `give HOST:PORT`,
+		"group add g redis://:hunter2@h:1":   `cannot hold`,
+		"group add g h:1 --down-after 1000":  `--down-after: .*with a unit`,
+		"group add g h:1 --min-acks -1":      `min-acks is -1`,
+		"group add g h:1 --downafter 1s":     `did you mean "--down-after"`,
+		"group add g h:1 --password=hunter2": `use --password-file`,
+		"group add g h:1 -phunter2":          `unknown flag -p`,
+		"group set g":                        `no setting is named`,
+		"serve --secret hunter2":             `use --secret-file`,
+		"serve --port 0":                     `not a port`,
+		"gateway":                            `nothing to listen on`,
+		"gateway --listen 6380":              `--listen: a group is missing`,
+		"gateway --listen g=1 --redis-password hunter2": `use --redis-password-file`,
+		"REGENT_MAX_WAIT=1ms gateway --listen g=1":      `REGENT_MAX_WAIT: max-wait is 1ms`,
+		"failover g --to=":                              `--to: `,
+		"doctor g --redis h:1":                          `either`,
+		"doctor --tls":                                  `go with --redis`,
+		"verify g --sample -1":                          `negative`,
+		"status --addr ftp://h":                         `not a node's address`,
+		"cluster recover --data-dir somewhere":          `add --yes`,
+		"pause g":                                       `did you mean "group pause"`,
+		"remove g":                                      `did you mean "cluster remove" or "group remove"`,
+		"help statsu":                                   `did you mean "status"\?\nSee .regent `,
+		"help group lst":                                `did you mean "list"`,
+		"--jsno status":                                 `did you mean "--json"`,
+		"group --addr x":                                `name a command first`,
+		"status --timeout 5":                            `--timeout cannot be "5"; give a number with a unit`,
+		"status --timeout -1s":                          `must be positive`,
+		"events -n x":                                   `--limit cannot be "x"; give a whole number`,
+		"group set g --fast-failover false":             `equals sign`,
+		"config convert":                                `FILE is missing`,
 	} {
 		if stdout := run(t, "", line, exitUsage, want+".*--help"); stdout != "" {
 			t.Errorf("regent %s wrote to standard output: %s", line, stdout)
@@ -279,6 +283,17 @@ func TestConfigCommands(t *testing.T) {
 	run(t, "", "config check --bind 192.0.2.1", exitFailed, "secret")
 	run(t, "", "config check --bind 192.0.2.1 --secret-file /absent", exitFailed, "cannot read /absent")
 	run(t, "", "config check --bind 192.0.2.1 --secret-file /absent --skip-files", exitDone, "valid")
+}
+
+func TestGatewaysFileIsChecked(t *testing.T) {
+	path := lab.Replace(t, filepath.Join(t.TempDir(), "g.yaml"), "redis-password: hunter2\nlisten: {cache: 6380}\ntoken-file: absent\n")
+	run(t, "", "config check --skip-files "+path, exitDone, `listen +cache=127.0.0.1:6380 +\S+:2.*redis-password +\(set\).*valid: a gateway with 1 listener`)
+	run(t, "", "config check --skip-files --json --name web "+path, exitDone, `"gateway": true.*"value": "web"`)
+	run(t, "", "config check --port 1 "+path, exitUsage, "--port is for a node")
+	run(t, "", "config check "+path, exitFailed, `g.yaml:3: cannot read`)
+	run(t, "", "gateway --config "+path, exitFailed, `^regent: \S+g.yaml:3: cannot read`)
+	run(t, "", "gateway --log-format json --config "+path, exitFailed, `^\{.*"the gateway cannot run".*cannot read[^\n]*\}\n$`)
+	run(t, "", "serve --config "+path, exitFailed, "g.yaml:2: listen is a setting of .regent gateway")
 }
 
 func TestMovingThePortOfASentinelConfNamesThePeerPort(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 )
 
 func (a *app) configCommand() *cobra.Command {
-	return parentCommand("config", "Check a node's settings, or convert a sentinel.conf", a.checkCommand(), a.convertCommand())
+	return parentCommand("config", "Check a node's or a gateway's settings, or convert a sentinel.conf", a.checkCommand(), a.convertCommand())
 }
 
 // takeFileArgument lets a file be named without --config.
@@ -44,7 +44,9 @@ func (a *app) checkCommand() *cobra.Command {
 			return err
 		}
 		node, err := config.Load(cmd.Flags(), a.Environ)
-		if err != nil {
+		if errors.Is(err, config.ErrGatewayFile) {
+			return a.checkGateway(cmd, skipFiles)
+		} else if err != nil {
 			return err
 		}
 		if skipFiles {
@@ -61,7 +63,7 @@ func (a *app) checkCommand() *cobra.Command {
 			groups = append(groups, checkedGroup{name, append([]string{g.Addr}, g.Members...), g.Paused, node.GroupValues(name)})
 		}
 		a.show(map[string]any{"settings": node.Values(), "groups": groups, "hooks": len(node.Hooks), "notes": orEmpty(node.Notes)}, func() {
-			a.out.Table("", append([][]display.Text{a.out.Header("SETTING", "VALUE", "FROM")}, a.valueRows(node.Values())...))
+			a.showValues(node.Values())
 			for _, g := range groups {
 				a.out.Blank()
 				a.out.Linef("group %s: %s%s", a.out.Paint(display.Bold, g.Name), strings.Join(g.Addrs, ", "), map[bool]string{true: " (paused)"}[g.Paused])
@@ -73,10 +75,31 @@ func (a *app) checkCommand() *cobra.Command {
 		})
 		return nil
 	})
-	cmd.Long = "Read the same flags, variables and file as serve, and show the result.\nNothing is started."
+	cmd.Long = "Read the same flags, variables and file as serve, and show the result.\nA file with listen or listen-reads is read as a gateway's. Nothing is started."
 	config.AddNodeFlags(cmd.Flags())
 	cmd.Flags().BoolVar(&skipFiles, "skip-files", false, "do not open the secrets, certificates and scripts that are named, as for another machine")
 	return cmd
+}
+
+func (a *app) checkGateway(cmd *cobra.Command, skipFiles bool) error {
+	g, err := config.LoadGateway(cmd.Flags(), a.Environ)
+	if err == nil && !skipFiles {
+		err = g.ReadFiles()
+	}
+	if err != nil {
+		return err
+	}
+	a.show(map[string]any{"gateway": true, "settings": g.Values(), "notes": orEmpty(g.Notes)}, func() {
+		a.showValues(g.Values())
+		a.out.Blank()
+		showNotes(a.out, g.Notes)
+		a.out.Linef("%s a gateway with %s.", a.out.Paint(display.Good, "The settings are valid:"), display.Count(len(g.Listen)+len(g.ListenReads), "listener"))
+	})
+	return nil
+}
+
+func (a *app) showValues(values []config.Value) {
+	a.out.Table("", append([][]display.Text{a.out.Header("SETTING", "VALUE", "FROM")}, a.valueRows(values)...))
 }
 
 func (a *app) valueRows(values []config.Value) (rows [][]display.Text) {

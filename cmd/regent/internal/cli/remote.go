@@ -4,19 +4,16 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"regent/cmd/regent/internal/config"
 	"regent/cmd/regent/internal/display"
 	"regent/coordinator/api"
-	"regent/internal/inputfile"
 )
-
-const defaultAddr = "127.0.0.1:27379"
 
 // remoteFlags say how to reach the cluster.
 type remoteFlags struct {
@@ -37,7 +34,7 @@ func (a *app) remoteCommand(use, short string, run func(context.Context, *api.Cl
 	// As persistent flags, these come after the command's own in its help.
 	flags := cmd.PersistentFlags()
 	flags.SortFlags, cmd.Flags().SortFlags = false, false
-	flags.StringVar(&a.remote.addr, "addr", "", "the nodes' HTTP addresses, a `LIST` tried in turn (or REGENT_ADDR; default "+defaultAddr+")")
+	flags.StringVar(&a.remote.addr, "addr", "", "the nodes' HTTP addresses, a `LIST` tried in turn (or REGENT_ADDR; default "+config.DefaultAddr+")")
 	flags.StringVar(&a.remote.tokenFile, "token-file", "", "`FILE` that holds the token (or REGENT_TOKEN, or REGENT_SECRET)")
 	flags.StringVar(&a.remote.caFile, "ca-file", "", "`FILE` with the CA of nodes that serve https (or REGENT_CA_FILE)")
 	flags.StringVar(&a.remote.certFile, "cert-file", "", "`FILE` with a certificate to show to the nodes (or REGENT_CERT_FILE)")
@@ -51,7 +48,7 @@ func (a *app) client() (*api.Client, error) {
 	if a.remote.timeout <= 0 {
 		return nil, usagef("--timeout must be positive")
 	}
-	token, err := a.token()
+	token, err := config.Token(a.remote.tokenFile, a.Environ)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +56,7 @@ func (a *app) client() (*api.Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	addrs := strings.FieldsFunc(cmp.Or(a.remote.addr, a.getenv("REGENT_ADDR"), defaultAddr), func(r rune) bool { return r == ',' || r == ' ' })
+	addrs := strings.FieldsFunc(cmp.Or(a.remote.addr, a.getenv("REGENT_ADDR"), config.DefaultAddr), func(r rune) bool { return r == ',' || r == ' ' })
 	client, err := api.NewClient(api.ClientConfig{Addrs: addrs, Token: token, TLS: secure, Timeout: a.remote.timeout})
 	if err != nil {
 		return nil, usageError{err}
@@ -67,58 +64,13 @@ func (a *app) client() (*api.Client, error) {
 	return client, nil
 }
 
-// token also reads the variables that a node reads, so that commands work in a node's own environment.
-func (a *app) token() (string, error) {
-	if a.remote.tokenFile != "" {
-		return firstSecret(inputfile.Secrets(a.remote.tokenFile))
-	}
-	for _, name := range []string{"REGENT_TOKEN", "REGENT_ADMIN_TOKEN", "REGENT_SECRET"} {
-		if value := a.getenv(name); value != "" {
-			token, err := firstSecret(inputfile.SecretsIn(value))
-			if err != nil {
-				return "", fmt.Errorf("%s: %w", name, err)
-			}
-			return token, nil
-		}
-		if path := a.getenv(name + "_FILE"); path != "" {
-			return firstSecret(inputfile.Secrets(path))
-		}
-	}
-	return "", nil
-}
-
-// firstSecret picks one of the secrets that overlap during a rotation.
-func firstSecret(secrets []string, err error) (string, error) {
-	if err != nil {
-		return "", err
-	}
-	return secrets[0], nil
-}
-
 func (a *app) clientTLS() (*tls.Config, error) {
 	ca := cmp.Or(a.remote.caFile, a.getenv("REGENT_CA_FILE"))
 	cert, key := cmp.Or(a.remote.certFile, a.getenv("REGENT_CERT_FILE")), cmp.Or(a.remote.keyFile, a.getenv("REGENT_KEY_FILE"))
-	if ca+cert+key == "" {
-		return nil, nil
-	}
-	secure := &tls.Config{MinVersion: tls.VersionTLS12}
-	if ca != "" {
-		var err error
-		if secure.RootCAs, err = inputfile.CertPool(ca); err != nil {
-			return nil, fmt.Errorf("reading the CA: %w", err)
-		}
-	}
 	if (cert == "") != (key == "") {
 		return nil, usagef("a client certificate needs both --cert-file and --key-file")
 	}
-	if cert != "" {
-		pair, err := inputfile.KeyPair(cert, key)
-		if err != nil {
-			return nil, fmt.Errorf("loading the client certificate: %w", err)
-		}
-		secure.Certificates = []tls.Certificate{pair}
-	}
-	return secure, nil
+	return config.ClientTLS(ca, cert, key)
 }
 
 // reachAdvice goes by the words of the failure, which sums up the errors of all the nodes.

@@ -4,9 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -20,22 +17,10 @@ func (a *app) serveCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		options := &slog.HandlerOptions{Level: settings.LogLevel}
-		asJSON := settings.LogFormat == "json" || a.json
-		log := slog.New(slog.NewTextHandler(a.Stderr, options))
-		if asJSON {
-			log = slog.New(slog.NewJSONHandler(a.Stderr, options))
-		}
-		slog.SetDefault(log)
-		for _, note := range settings.Notes {
-			log.Warn(note.Message, "at", note.Where)
-		}
-		settings.Version, settings.Logger = a.Version, log
-		if err = serve(cmd, settings.Config); err != nil && asJSON {
-			log.Error("the node cannot run", "error", err)
-			return errReported
-		}
-		return err
+		return a.runService(cmd, "node", settings.LogFormat, settings.LogLevel, settings.Notes, func(ctx context.Context, log *slog.Logger) error {
+			settings.Version, settings.Logger = a.Version, log
+			return serve(ctx, settings.Config)
+		})
 	})
 	cmd.Long = `Run a node. On SIGTERM or SIGINT it hands leadership over and stops.
 
@@ -50,15 +35,7 @@ node stays on loopback.`
 	return cmd
 }
 
-func serve(cmd *cobra.Command, settings coordinator.Config) error {
-	ctx, stop := interruptible(cmd.Context())
-	defer stop()
-	// Files are reloaded unasked, so a request to reload must not end the node. Nor must a log reader that
-	// has gone. Unlike ignored signals, caught ones are not inherited by hook scripts.
-	discarded := make(chan os.Signal, 1)
-	signal.Notify(discarded, syscall.SIGHUP, syscall.SIGPIPE)
-	defer signal.Stop(discarded)
-
+func serve(ctx context.Context, settings coordinator.Config) error {
 	node, err := coordinator.Start(settings)
 	for err == nil {
 		select {

@@ -141,7 +141,7 @@ func flagError(cmd *cobra.Command, err error) error {
 	}
 	var names []string
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, "--"+f.Name) })
-	if slices.Contains([]string{"password", "secret", "token", "admin-token", "client-password"}, name) && cmd.Flags().Lookup(name+"-file") != nil {
+	if slices.Contains([]string{"password", "secret", "token", "admin-token", "client-password", "redis-password"}, name) && cmd.Flags().Lookup(name+"-file") != nil {
 		return usagef("there is no --%s, because other users can read a process's arguments; use --%s-file", name, name)
 	}
 	advice := "this command has no such flag"

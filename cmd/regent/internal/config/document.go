@@ -1,6 +1,6 @@
-// Package config works out a node's settings from flags, REGENT_* variables and a file, in that order of
-// precedence. The file is a regent.yaml or a sentinel.conf; both are read into one document, so the two
-// formats share every check. No message from this package holds a secret.
+// Package config works out a node's or a gateway's settings from flags, REGENT_* variables and a file, in that
+// order of precedence. A node's file is a regent.yaml or a sentinel.conf; both are read into one document, so
+// the two formats share every check. No message from this package holds a secret.
 package config
 
 import (
@@ -63,6 +63,7 @@ type hookSection struct {
 
 // document is what a file says, in Regent's words.
 type document struct {
+	// node has the top level, in a gateway's file too.
 	node   section
 	groups []*groupSection
 	hooks  []hookSection

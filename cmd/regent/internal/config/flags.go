@@ -22,7 +22,7 @@ func (f *textFlag) String() string { return f.text }
 func (f *textFlag) Type() string   { return string(f.kind) }
 
 func (f *textFlag) Set(text string) error {
-	if f.kind == kindList && f.text != "" {
+	if f.kind.isList() && f.text != "" {
 		text = f.text + "," + text
 	}
 	f.text = text
@@ -107,13 +107,11 @@ func variableFor(key string) string {
 	return "REGENT_" + strings.ToUpper(strings.ReplaceAll(key, "-", "_"))
 }
 
-// otherVariables are read elsewhere, and so are no misspelling of a setting.
-var otherVariables = []string{"config", "addr", "token", "token-file", "ca-file", "cert-file", "key-file", "redis-password"}
-
 // fromEnvironment returns the settings among environ's NAME=VALUE pairs. An empty variable is not set.
-func fromEnvironment(environ []string, doc *document) section {
+// One that is meant for another command is no misspelling.
+func fromEnvironment[T any](settings []setting[T], environ []string, doc *document) section {
 	entries := section{}
-	known := append(keysOf(nodeSettings), otherVariables...)
+	known := slices.Concat(keysOf(settings), keysOf(nodeSettings), keysOf(gatewaySettings), []string{"config"})
 	for _, pair := range environ {
 		name, value, _ := strings.Cut(pair, "=")
 		suffix, ours := strings.CutPrefix(name, "REGENT_")
@@ -121,23 +119,46 @@ func fromEnvironment(environ []string, doc *document) section {
 			continue
 		}
 		at := place{source: name}
-		i := slices.IndexFunc(nodeSettings, func(s setting[Node]) bool { return variableFor(s.key) == name })
+		i := slices.IndexFunc(settings, func(s setting[T]) bool { return variableFor(s.key) == name })
 		switch likely := closest(suffix, known); {
 		case i < 0 && likely != "" && variableFor(likely) != name:
 			doc.notef(at, "this variable has no effect; did you mean %s?", variableFor(likely))
 		case i < 0:
-		case nodeSettings[i].kind == kindNumber && (strings.HasPrefix(value, "tcp://") || strings.HasPrefix(value, "udp://")):
+		case settings[i].kind == kindNumber && (strings.HasPrefix(value, "tcp://") || strings.HasPrefix(value, "udp://")):
 			doc.notef(at, "ignored, since Kubernetes or Docker set it to a service's address; enableServiceLinks: false prevents that")
 		default:
-			entries[nodeSettings[i].key] = entry{absolute(nodeSettings[i].kind, "", value), at}
+			entries[settings[i].key] = entry{absolute(settings[i].kind, "", value), at}
 		}
 	}
 	return entries
 }
 
+// resolve gives target the settings of the file, the variables and the flags, and returns the entries that won.
+func resolve[T any](settings []setting[T], doc *document, environ []string, flagged section, target *T) (section, error) {
+	// A mistake in the file is reported even if a flag hides it today.
+	if err := apply(settings, doc.node, new(T), nil); err != nil {
+		return nil, err
+	}
+	entries := section{}
+	for _, layer := range []section{doc.node, fromEnvironment(settings, environ, doc), flagged} {
+		if err := overlay(entries, layer); err != nil {
+			return nil, err
+		}
+	}
+	return entries, apply(settings, entries, target, nil)
+}
+
+// configPath is the file that --config or else REGENT_CONFIG names, or "".
+func configPath(flags *pflag.FlagSet, environ []string) string {
+	if flags.Changed("config") {
+		return flags.Lookup("config").Value.String()
+	}
+	return Getenv(environ, "REGENT_CONFIG")
+}
+
 // overlay lays upper over lower. A secret and its file are one setting: either replaces both.
 func overlay(lower, upper section) error {
-	for _, key := range []string{"secret", "admin-token", "client-password"} {
+	for _, key := range []string{"secret", "admin-token", "client-password", "token", "redis-password"} {
 		value, hasValue := upper[key]
 		file, hasFile := upper[key+"-file"]
 		if hasValue && hasFile {

@@ -26,27 +26,14 @@ func Load(flags *pflag.FlagSet, environ []string) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	path := flags.Lookup("config").Value.String()
-	if !flags.Changed("config") {
-		path = Getenv(environ, "REGENT_CONFIG")
-	}
 	doc := &document{}
-	if path != "" {
+	if path := configPath(flags, environ); path != "" {
 		if doc, err = readDocument(path); err != nil {
 			return nil, err
 		}
 	}
-	// A mistake in the file is reported even if a flag hides it today.
-	if err := apply(nodeSettings, doc.node, new(Node), nil); err != nil {
-		return nil, err
-	}
-	n := &Node{LogFormat: "text", entries: section{}}
-	for _, layer := range []section{doc.node, fromEnvironment(environ, doc), flagged} {
-		if err := overlay(n.entries, layer); err != nil {
-			return nil, err
-		}
-	}
-	if err := apply(nodeSettings, n.entries, n, nil); err != nil {
+	n := &Node{LogFormat: "text"}
+	if n.entries, err = resolve(nodeSettings, doc, environ, flagged, n); err != nil {
 		return nil, err
 	}
 	if err := n.takeGroups(doc); err != nil {
@@ -101,11 +88,11 @@ func readDocument(path string) (*document, error) {
 		return nil, fmt.Errorf("%s is empty; restore it, or leave out --config to run on the defaults", path)
 	}
 	if slices.Contains([]string{".yaml", ".yml"}, strings.ToLower(filepath.Ext(path))) {
-		return parseYAML(path, text)
+		return parseYAML(path, text, (*yamlReader).readNode)
 	}
 	for line := range strings.Lines(text) {
 		if line = strings.TrimSpace(line); yamlStart.MatchString(line) {
-			return parseYAML(path, text)
+			return parseYAML(path, text, (*yamlReader).readNode)
 		} else if line != "" && line[0] != '#' {
 			break
 		}

@@ -184,7 +184,7 @@ func FuzzSentinel(f *testing.F) {
 			wantPlace(t, err)
 			return
 		}
-		again, err := parseYAML("/etc/fuzz", converted.YAML)
+		again, err := parseYAML("/etc/fuzz", converted.YAML, (*yamlReader).readNode)
 		if err != nil {
 			t.Fatalf("%v in\n%s", err, converted.YAML)
 		}
@@ -194,13 +194,20 @@ func FuzzSentinel(f *testing.F) {
 
 func FuzzYAML(f *testing.F) {
 	f.Add(must(os.ReadFile("testdata/regent.yaml")))
-	for _, seed := range []string{"---", "&a [*a]", "groups: &a {<<: [*a, *a]}", "? [a]\n: b", "hooks: &h [*h]", "join: &j [*j]"} {
+	f.Add(must(os.ReadFile("testdata/gateway.yaml")))
+	for _, seed := range []string{"listen: &l {a: *l}", "listen: &l [*l]", "---", "&a [*a]", "groups: &a {<<: [*a, *a]}", "? [a]\n: b", "hooks: &h [*h]", "join: &j [*j]"} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		doc, err := parseYAML("/etc/fuzz", string(data))
+		doc, err := parseYAML("/etc/fuzz", string(data), (*yamlReader).readNode)
 		if err == nil {
 			_, err = stated(doc)
+		}
+		if err != nil {
+			wantPlace(t, err)
+		}
+		if doc, err = parseYAML("/etc/fuzz", string(data), (*yamlReader).readGateway); err == nil {
+			err = apply(gatewaySettings, doc.node, new(Gateway), nil)
 		}
 		if err != nil {
 			wantPlace(t, err)

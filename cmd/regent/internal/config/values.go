@@ -28,11 +28,14 @@ const (
 	kindList     kind = "LIST"
 	kindFile     kind = "FILE"
 	kindDir      kind = "DIR"
+	// kindListeners is a list that YAML may also give as a mapping.
+	kindListeners kind = "GROUP=ADDR"
 	// kindSecret is never a flag, and never shown.
 	kindSecret kind = "SECRET"
 )
 
 func (k kind) isPath() bool { return k == kindFile || k == kindDir }
+func (k kind) isList() bool { return k == kindList || k == kindListeners }
 
 // setting is one key of a T. The key is also its flag's name and, in capitals, its variable's.
 type setting[T any] struct {
@@ -177,7 +180,7 @@ func parseSizeLimit(text string) (api.SizeLimit, error) {
 
 func parseName(text string) (string, error) {
 	if text == "" || len(text) > 128 || strings.ContainsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || !unicode.IsGraphic(r) }) {
-		return "", fmt.Errorf("%.40q cannot name a node; use up to 128 bytes of text without spaces", text)
+		return "", fmt.Errorf("%.40q cannot be a name; use up to 128 bytes of text without spaces", text)
 	}
 	return text, nil
 }
@@ -232,9 +235,9 @@ func parsePeer(text string) (string, error) {
 }
 
 // listOf parses the items between commas, and drops repeats.
-func listOf(parse func(string) (string, error)) func(string) ([]string, error) {
-	return func(text string) ([]string, error) {
-		var items []string
+func listOf[V comparable](parse func(string) (V, error)) func(string) ([]V, error) {
+	return func(text string) ([]V, error) {
+		var items []V
 		for item := range strings.FieldsFuncSeq(text, separatesItems) {
 			if len(items) == maxListItems {
 				return nil, fmt.Errorf("the list has over %d items; shorten it", maxListItems)
@@ -253,8 +256,8 @@ func separatesItems(r rune) bool { return r == ',' || unicode.IsSpace(r) }
 
 func splitList(text string) []string { return strings.FieldsFunc(text, separatesItems) }
 
-func distinct(items []string) (kept []string) {
-	seen := map[string]bool{}
+func distinct[V comparable](items []V) (kept []V) {
+	seen := map[V]bool{}
 	for _, item := range items {
 		if !seen[item] {
 			seen[item], kept = true, append(kept, item)

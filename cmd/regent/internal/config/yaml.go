@@ -27,7 +27,8 @@ type pair struct {
 	value *yaml.Node
 }
 
-func parseYAML(path, text string) (*document, error) {
+// parseYAML has readRoot read the one document in text.
+func parseYAML(path, text string, readRoot func(*yamlReader, *yaml.Node, *document) error) (*document, error) {
 	if err := checkMarks(path, text); err != nil {
 		return nil, err
 	}
@@ -46,7 +47,7 @@ func parseYAML(path, text string) (*document, error) {
 			return nil, r.at(&root).errorf("a second document starts here; remove the --- and merge the two")
 		default:
 			seen = true
-			if err := r.readRoot(root.Content[0], doc); err != nil {
+			if err := readRoot(r, root.Content[0], doc); err != nil {
 				return nil, err
 			}
 		}
@@ -188,10 +189,17 @@ func (r *yamlReader) text(p pair, k kind) (string, error) {
 	switch {
 	case err != nil:
 		return "", err
-	case n.Kind == yaml.SequenceNode && k == kindList:
+	case n.Kind == yaml.MappingNode && k == kindListeners:
+		return r.listeners(p.value)
+	case n.Kind == yaml.SequenceNode && k.isList():
 		items := make([]string, len(n.Content))
 		for i, item := range n.Content {
-			if items[i], err = r.text(pair{p.key, r.at(item), item}, kindText); err != nil {
+			if k == kindListeners && item.Kind == yaml.MappingNode {
+				items[i], err = r.listeners(item)
+			} else {
+				items[i], err = r.text(pair{p.key, r.at(item), item}, kindText)
+			}
+			if err != nil {
 				return "", err
 			}
 		}
@@ -236,10 +244,14 @@ func readSection[T any](r *yamlReader, n *yaml.Node, what string, settings []set
 
 func unknownKey(p pair, what string, known []string) error {
 	advice := Suggest(p.key, known, "the keys here are "+strings.Join(known, ", "))
+	nodeKey := slices.Contains(keysOf(nodeSettings), p.key) || p.key == "groups" || p.key == "hooks"
 	switch {
+	case what == "gateway" && nodeKey:
+		advice = "it is a node's, and a gateway needs a file of its own"
+	case what == "gateway":
 	case slices.Contains(keysOf(groupSettings), p.key):
 		advice = "it is a group's setting, so indent it under the group's name in groups"
-	case slices.Contains(keysOf(nodeSettings), p.key), p.key == "groups", p.key == "hooks":
+	case nodeKey:
 		advice = "it belongs at the top level, with no indentation"
 	case slices.Contains(keysOf(hookSettings), p.key) && closest(p.key, known) == "":
 		advice = "it belongs in an item of the list hooks"
@@ -247,12 +259,42 @@ func unknownKey(p pair, what string, known []string) error {
 	return p.at.errorf("unknown %s setting %s; %s", what, quoteKeyword(p.key), advice)
 }
 
-func (r *yamlReader) readRoot(n *yaml.Node, doc *document) (err error) {
+func (r *yamlReader) readNode(n *yaml.Node, doc *document) (err error) {
+	for i, key := range n.Content {
+		if n.Kind == yaml.MappingNode && i%2 == 0 && (key.Value == "listen" || key.Value == "listen-reads") {
+			return r.at(key).errorf("%s is %w; give the file to that command, or use bind and port for a node", key.Value, ErrGatewayFile)
+		}
+	}
 	doc.node, err = readSection(r, n, "node", nodeSettings, map[string]func(*yaml.Node) error{
 		"groups": func(n *yaml.Node) error { return r.readGroups(n, doc) },
 		"hooks":  func(n *yaml.Node) error { return r.readHooks(n, doc) },
 	})
 	return err
+}
+
+func (r *yamlReader) readGateway(n *yaml.Node, doc *document) (err error) {
+	doc.node, err = readSection(r, n, "gateway", gatewaySettings, nil)
+	return err
+}
+
+// listeners turns a mapping from groups to addresses into a list of GROUP=ADDR.
+func (r *yamlReader) listeners(n *yaml.Node) (string, error) {
+	pairs, err := r.pairs(n, "each group's name as a key, with its address as the value", 0)
+	if err != nil {
+		return "", err
+	}
+	items := make([]string, len(pairs))
+	for i, p := range pairs {
+		addr, err := r.text(p, kindText)
+		if err != nil {
+			return "", err
+		}
+		items[i] = p.key + "=" + addr
+		if _, err := parseListener(items[i]); err != nil {
+			return "", p.at.errorf("%w", err)
+		}
+	}
+	return strings.Join(items, ","), nil
 }
 
 func (r *yamlReader) readGroups(n *yaml.Node, doc *document) error {
