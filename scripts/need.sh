@@ -11,7 +11,7 @@ have() {
 	python3-*) /usr/bin/python3 -c "import ${1#python3-}" >/dev/null 2>&1 ;;
 	ruby-*) /usr/bin/ruby -e "require '${1#ruby-}'" >/dev/null 2>&1 ;;
 	php-*) /usr/bin/php --ri "${1#php-}" >/dev/null 2>&1 ;;
-	# Debian keeps ip and nft where only root's PATH looks.
+	# Debian keeps ip, nft, haproxy and nutcracker where only root's PATH looks.
 	*) PATH="$PATH:/usr/sbin:/sbin" command -v "$1" >/dev/null 2>&1 ;;
 	esac
 }
@@ -64,7 +64,7 @@ if have apt-get; then
 	fi
 	echo "Missing:$missing. Running: ${sudo}apt-get install $(packages apt_package)"
 	case $missing in
-	*redis-server* | *haproxy* | *prom*) echo "A package may also start its own service. Regent's demo and tests do not use that." ;;
+	*redis-server* | *haproxy* | *nutcracker* | *prom*) echo "A package may also start its own service. Regent's demo and tests do not use that." ;;
 	esac
 	# One unreachable source fails the update, though the others may well have the package.
 	$sudo apt-get update -qq || true

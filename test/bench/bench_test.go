@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	partList = flag.String("parts", "crash,hang,vanish,manual,fleet,lookups,clients,loss,alone", "the parts to run; soak is one more")
+	partList = flag.String("parts", "crash,hang,vanish,manual,fleet,lookups,clients,loss,alone,gateway", "the parts to run; soak and gateway-soak are two more")
 	runs     = flag.Int("runs", 7, "runs of each failover; the slower parts make at most 3")
 	publish  = flag.Bool("publish", false, "write the results into docs/performance.md")
 
@@ -25,8 +25,8 @@ var (
 	sizeList        = flag.String("sizes", "100,1000,max", "the numbers of groups in alone; max is as many as the descriptors allow")
 	profile         = flag.Bool("profile", false, "profile the nodes in alone")
 	electionTimeout = flag.Duration("election-timeout", 0, "the nodes' election-timeout in alone, if not their default")
-	clientCount     = flag.Int("clients", 5000, "clients that wait for a switch")
-	soakTime        = flag.Duration("soak", 20*time.Minute, "length of the soak")
+	clientCount     = flag.Int("clients", 5000, "clients that wait for a switch, and the gateway's many clients")
+	soakTime        = flag.Duration("soak", 20*time.Minute, "length of each soak")
 )
 
 // downAfter is the same for both systems.
@@ -51,11 +51,17 @@ var parts = []part{
 	{"clients", "clients", clientsPart},
 	{"loss", "loss", lossPart},
 	{"alone", "alone", alonePart},
+	{"gateway-speed", "gateway-speed", gatewaySpeedPart},
+	{"gateway-gaps", "gateway-gaps", gatewayGapsPart},
 	{"soak", "soak", soakPart},
+	{"gateway-soak", "gateway-soak", gatewaySoakPart},
 }
 
 func TestBench(t *testing.T) {
 	wanted := strings.Split(*partList, ",")
+	if at := slices.Index(wanted, "gateway"); at >= 0 {
+		wanted = slices.Replace(wanted, at, at+1, "gateway-speed", "gateway-gaps")
+	}
 	checkSettings(t, wanted)
 	out := resultsDir(t)
 	if err := os.RemoveAll(out); err != nil {

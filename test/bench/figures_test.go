@@ -40,6 +40,17 @@ func (s *samples) least() float64  { return s.quantile(0) }
 func (s *samples) median() float64 { return s.quantile(0.5) }
 func (s *samples) most() float64   { return s.quantile(1) }
 
+// cell is the median, with the worst in brackets if there are several.
+func (s *samples) cell(unit string, worst func(*samples) float64) (text string) {
+	if len(s.values) > 0 {
+		text = withUnit(s.median(), unit)
+	}
+	if len(s.values) > 1 {
+		text += " (" + number(worst(s)) + ")"
+	}
+	return text
+}
+
 // A pair is a yardstick, which is Sentinel unless a row's columns say otherwise, and what is held
 // against it.
 type pair struct{ base, regent *samples }
@@ -82,13 +93,7 @@ func (p pair) rate(label string) row { return p.describe(label, "", (*samples).l
 func (p pair) describe(label, unit string, worst func(*samples) float64) row {
 	r := row{label: label, columns: bothSystems, runs: strconv.Itoa(len(p.regent.values))}
 	for i, s := range []*samples{p.base, p.regent} {
-		r.medians[i] = s.median()
-		if len(s.values) > 0 {
-			r.cells[i] = withUnit(s.median(), unit)
-		}
-		if len(s.values) > 1 {
-			r.cells[i] += " (" + number(worst(s)) + ")"
-		}
+		r.medians[i], r.cells[i] = s.median(), s.cell(unit, worst)
 	}
 	if len(p.regent.values) == 0 {
 		r.cells[1] = broken

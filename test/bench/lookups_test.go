@@ -45,11 +45,14 @@ func lookupsPart(t *testing.T) []row {
 	}
 }
 
-// sentinelPortRate relies on redis-benchmark to exit at the first error reply or closed connection.
 func sentinelPortRate(t *testing.T, addr string) float64 {
+	return benchmarkRate(t, addr, "-c", fmt.Sprint(lookupConnections), "-n", "200000", "SENTINEL", "get-master-addr-by-name", groupName(0))
+}
+
+// benchmarkRate relies on redis-benchmark to exit at the first error reply or closed connection.
+func benchmarkRate(t *testing.T, addr string, args ...string) float64 {
 	host, port, _ := net.SplitHostPort(addr)
-	out, err := exec.CommandContext(t.Context(), "redis-benchmark", "-h", host, "-p", port, "-c", fmt.Sprint(lookupConnections),
-		"-n", "200000", "--csv", "SENTINEL", "get-master-addr-by-name", groupName(0)).Output()
+	out, err := exec.CommandContext(t.Context(), "redis-benchmark", append([]string{"-h", host, "-p", port, "--csv"}, args...)...).Output()
 	if err != nil {
 		t.Fatalf("redis-benchmark: %v\n%s", err, out)
 	}
