@@ -1,0 +1,122 @@
+package relay
+
+import (
+	"strconv"
+	"time"
+
+	"regent/gateway/internal/command"
+	"regent/gateway/internal/resp"
+)
+
+// block is what is kept of a command that may block, from one server to the next.
+type block struct {
+	// sent means that it has been, and deadline is when it then had to end, or 0.
+	sent     bool
+	deadline time.Duration
+	// unblocked means that the gateway has asked for it to be ended, so that it can go on elsewhere.
+	unblocked bool
+	// unpinnable is an XREAD whose $ could not be replaced with an id.
+	unpinnable bool
+	// published is the side link on which a WAIT has had its PUBLISH.
+	published *link
+	// suspect is set for a pop whose link was lost. It had not been served when the master's history was that far.
+	suspect *history
+}
+
+func (r *request) blocks() bool { return r.block != nil && r.block.sent }
+
+func (r *request) unblockedBy(frame []byte) bool {
+	return r.block != nil && r.block.unblocked && r.session != nil && resp.FailedWith(frame, "UNBLOCKED")
+}
+
+// prepareBlocking reports whether a command that may block can be sent now.
+func (s *session) prepareBlocking(r *request, l *link) bool {
+	if r.block == nil {
+		r.block = &block{}
+	}
+	b := r.block
+	if l.id == 0 && !l.identified {
+		l.identify()
+		return false
+	}
+	if r.streamed {
+		b.sent = true
+		return true
+	}
+	words := resp.Words(r.raw)
+	if l.use == side && b.published != l {
+		s.publishFor(r, l)
+		return false
+	}
+	if id, key := command.Unpinned(words); id > 0 && !b.unpinnable {
+		s.pin(r, l, id, string(words[key]))
+		return false
+	} else if id > 0 && b.sent {
+		r.failure = notPinned
+		return false
+	}
+	if timeout := command.Timeout(words); timeout > 0 && b.sent {
+		r.rewritten = resp.AppendCommand(nil, command.WithTimeout(words, b.deadline-s.relay.now())...)
+	} else if timeout > 0 {
+		b.deadline = s.relay.now() + timeout
+	}
+	b.sent, b.unblocked, b.published, b.suspect = true, false, nil, nil
+	return true
+}
+
+// pin replaces a $ with the stream's last id. On the next master, $ would skip what was added in between.
+func (s *session) pin(r *request, l *link, at int, key string) {
+	question := l.callRaw(resp.AppendCommand(nil, "XREVRANGE", key, "+", "-", "COUNT", "1"), 1, func(reply []byte) {
+		if s.queue.head() != r {
+			return
+		}
+		if r.block.unpinnable = resp.Failed(reply); r.block.unpinnable {
+			return
+		}
+		words, c := resp.Words(r.raw), resp.Cursor(reply)
+		if words[at] = []byte("0-0"); resp.Number(c.Text()) > 0 {
+			c.Next()
+			words[at] = c.Text()
+		}
+		s.queued -= r.size()
+		r.raw = resp.AppendCommand(nil, words...)
+		s.queued += r.size()
+	})
+	question.info.Traits = command.Read
+}
+
+// unblock ends the link's blocked command with an error that the client never sees. It may come before the command has
+// blocked, so it is repeated until the link has its reply.
+func (l *link) unblock() {
+	head, sv := l.flight.head(), l.server
+	if !head.blocks() || head.streamed || l.id == 0 || l.unblocking || l.held || !sv.connected {
+		return
+	}
+	head.block.unblocked, l.unblocking = true, true
+	sv.prober.call(func([]byte) { l.unblocking = false }, "CLIENT", "UNBLOCK", strconv.FormatInt(l.id, 10), "ERROR")
+}
+
+// lost returns the failure of a pop whose link is gone, or nil if it may yet go on.
+//
+// Redis writes to a blocked client that it has served before it writes to the replicas. So if the pop is known to have blocked,
+// and the link was read to the server's own close with no reply, no replica has the pop either. After any other end, the next
+// master has to show that its history stops before anything can have happened.
+func (b *block) lost(l *link, r *request) *failure {
+	switch h := l.server.history; {
+	case len(l.in) > 0:
+		return popDoubt
+	case !l.closedByPeer || h.asked < r.since+time.Millisecond:
+		b.suspect = &h
+	}
+	return nil
+}
+
+// checkPop fails a suspect pop unless sv shows that it was not served.
+func (s *session) checkPop(r *request, sv *server) {
+	if r.block == nil || r.block.suspect == nil {
+		return
+	}
+	if old := r.block.suspect; sv.history.parent != old.id || sv.history.fork > old.settled {
+		s.failPipeline(r, popDoubt)
+	}
+}
