@@ -199,6 +199,26 @@ func TestNothingIsMadeUpForAnOlderNode(t *testing.T) {
 	}
 }
 
+func TestGatewaysAreShown(t *testing.T) {
+	const groups = `{"leader": "n1", "groups": [{"name": "a", "state": "healthy"}, {"name": "b", "state": "healthy"}]}`
+	status := func(gateways, flags, want string) string {
+		t.Helper()
+		return run(t, "", script(t, groups, groups, gateways).env+" status --check"+flags, exitDone, want)
+	}
+	const two = `{"gateways": [
+		{"group": "a", "name": "web", "listen": "h:1", "listen_reads": "h:2", "durable": true, "state": "serving", "clients": 1200},
+		{"group": "b", "name": "jobs\u001b[2J", "listen": "h:3", "state": "silent", "clients": 5, "problem": "it is away"}]}`
+	status(two, "", `\na .*web +h:1 +h:2 +yes +serving +1,200\n\nb .*jobs\S+ +h:3 +- +no +silent +-\n +jobs\S+: it is away\n$`)
+	status(two, " --json", `"gateways": \[.*"name": "web".*"problem": "it is away"`)
+	for _, none := range []string{`{"gateways": []}`, `{"error": {"code": "not-found"}}`} {
+		status(none, "", `\nb +healthy +epoch 0\n$`)
+		if out := status(none, " --json", `\}\n$`); strings.Contains(out, "gateways") {
+			t.Errorf("after %s: %s", none, out)
+		}
+	}
+	status(`{"error": {"code": "internal", "message": "broken"}}`, "", `\nb +healthy.*gateways cannot be listed: broken`)
+}
+
 func TestProblemsSetTheStatus(t *testing.T) {
 	for _, c := range []struct {
 		line, answer string

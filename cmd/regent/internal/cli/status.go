@@ -15,7 +15,7 @@ const noGroups = "No groups yet. Add one with `regent group add NAME HOST:PORT`.
 
 func (a *app) statusCommand() *cobra.Command {
 	var check bool
-	cmd := a.remoteCommand("status [GROUP]", "Show the nodes, and each group with its lag and diagnosis", func(ctx context.Context, c *api.Client, args []string) error {
+	cmd := a.remoteCommand("status [GROUP]", "Show the nodes, and each group with its health and gateways", func(ctx context.Context, c *api.Client, args []string) error {
 		cluster, err := c.Cluster(ctx)
 		if err != nil {
 			return err
@@ -28,11 +28,21 @@ func (a *app) statusCommand() *cobra.Command {
 			}
 			return err
 		}
-		a.show(map[string]any{"cluster": cluster, "groups": orEmpty(groups)}, func() {
+		status := map[string]any{"cluster": cluster, "groups": orEmpty(groups)}
+		gateways := a.gateways(ctx, c, optional(args))
+		if len(gateways) > 0 {
+			status["gateways"] = gateways
+		}
+		a.show(status, func() {
+			byGroup := map[string][]api.Gateway{}
+			for _, g := range gateways {
+				byGroup[g.Group] = append(byGroup[g.Group], g)
+			}
 			a.out.Cluster(cluster)
 			for _, g := range groups {
 				a.out.Blank()
 				a.out.Group(g)
+				a.out.Gateways(byGroup[g.Name])
 			}
 			if len(groups) == 0 && cluster.Leader != "" {
 				a.out.Blank()
@@ -46,6 +56,18 @@ func (a *app) statusCommand() *cobra.Command {
 	})
 	cmd.Flags().BoolVar(&check, "check", false, "exit 1 if there is no leader, a node is not ok, or a group is not healthy or has a warning")
 	return cmd
+}
+
+// gateways never fails the command, for the rest of the status matters more.
+func (a *app) gateways(ctx context.Context, c *api.Client, group string) []api.Gateway {
+	ctx, cancel := context.WithTimeout(ctx, a.remote.timeout)
+	defer cancel()
+	gateways, err := c.Gateways(ctx, group)
+	// A node whose release has no gateways does not know the route.
+	if refusal, ok := errors.AsType[*api.Error](err); err != nil && (!ok || refusal.Code != api.CodeNotFound) {
+		a.diag.Linef("%s the gateways cannot be listed: %s", a.diag.Paint(display.Warn, "note:"), err)
+	}
+	return gateways
 }
 
 // troubled also holds for a group that serves well today and could not fail over.
