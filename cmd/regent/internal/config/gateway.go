@@ -55,6 +55,10 @@ func LoadGateway(flags *pflag.FlagSet, environ []string) (*Gateway, error) {
 		if err != nil {
 			return nil, err
 		}
+		// Left by a failed copy, it would otherwise turn off durable or TLS.
+		if strings.TrimSpace(text) == "" {
+			return nil, fmt.Errorf("%s is empty; restore it, or leave out --config", path)
+		}
 		if doc, err = parseYAML(path, text, (*yamlReader).readGateway); err != nil {
 			return nil, err
 		}

@@ -76,7 +76,8 @@ func TestWaysToWriteListeners(t *testing.T) {
 
 func TestMistakesInAGatewaysSettings(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                                           `nothing to listen on`,
+		"":                                           `is empty; restore it`,
+		"name: a":                                    `nothing to listen on`,
 		"listen: 6380":                               `yaml:1: listen: a group is missing`,
 		"listen: g = 6380":                           `yaml:1: listen: .*with no spaces`,
 		"listen: g=:6380":                            `yaml:1: listen: .*0.0.0.0:6380 for every address`,
@@ -145,4 +146,21 @@ func TestNodeAndGatewayShareAnEnvironment(t *testing.T) {
 	fromEnvironment(gatewaySettings, environ, doc)
 	wantSame(t, doc.notes, []Note(nil))
 	wantSame(t, must(loadGateway("--listen=g=1", "REGENT_DURABEL=1")).Notes, []Note{{"REGENT_DURABEL", "this variable has no effect; did you mean REGENT_DURABLE?"}})
+}
+
+func TestShippedGatewaySampleAndManual(t *testing.T) {
+	const root = "../../../../"
+	sample := string(must(os.ReadFile(root + "deploy/gateway.yaml")))
+	shipped := must(loadGateway("--config", root+"deploy/gateway.yaml"))
+	wantSame(t, []any{shipped.Listen[0].Addr, shipped.HTTP, shipped.ReadFiles()}, []any{"127.0.0.1:6380", "127.0.0.1:29379", nil})
+	all := must(loadGateway("--config", write(t, "gateway.yaml", uncommented(sample))))
+	_, manual, _ := strings.Cut(string(must(os.ReadFile(root+"docs/configuration.md"))), "## The gateway")
+	for _, s := range gatewaySettings {
+		if _, given := all.entries[s.key]; !given && s.kind != kindSecret {
+			t.Errorf("deploy/gateway.yaml lacks %s", s.key)
+		}
+		if !strings.Contains(manual, "`"+s.key+"`") {
+			t.Errorf("docs/configuration.md lacks %s", s.key)
+		}
+	}
 }

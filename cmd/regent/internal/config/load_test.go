@@ -334,13 +334,17 @@ func TestCheckFiles(t *testing.T) {
 	}
 }
 
+// uncommented turns on a sample's settings. Prose has one space after its #, and a setting has none or an indentation.
+func uncommented(sample string) string {
+	return regexp.MustCompile(`(?m)^#([a-z]|  )`).ReplaceAllString(sample, "$1")
+}
+
 func TestShippedSampleAndManual(t *testing.T) {
 	const root = "../../../../"
 	if n := mustLoad(t, "--config", root+"deploy/regent.yaml"); n.Bind != "127.0.0.1" || len(n.Notes) > 0 {
 		t.Errorf("as shipped, it binds %s, with the notes %v", n.Bind, n.Notes)
 	}
-	// Prose has one space after its #, and a setting has none or an indentation.
-	text := regexp.MustCompile(`(?m)^#([a-z]|  )`).ReplaceAllString(string(must(os.ReadFile(root+"deploy/regent.yaml"))), "$1")
+	text := uncommented(string(must(os.ReadFile(root + "deploy/regent.yaml"))))
 	n := mustLoad(t, "--config", write(t, "regent.yaml", text))
 	if len(n.Join) != 3 || len(n.Groups) != 1 || len(n.Hooks) != 2 {
 		t.Errorf("with its comments removed, it gives %+v", n.Config)
