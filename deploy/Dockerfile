@@ -6,6 +6,7 @@ RUN go mod download
 COPY cmd cmd
 COPY coordinator coordinator
 COPY failover failover
+COPY gateway gateway
 COPY internal internal
 COPY raftstore raftstore
 ARG TARGETOS TARGETARCH VERSION=dev
