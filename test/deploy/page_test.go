@@ -12,6 +12,8 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -160,6 +162,10 @@ func TestPageSaysWhyAMemberIsOutOfSync(t *testing.T) {
 	proxy := httputil.NewSingleHostReverseProxy(node)
 	proxy.ErrorLog = log.New(io.Discard, "", 0)
 	proxy.ModifyResponse = func(reply *http.Response) error {
+		// Nor does the node know of gateways.
+		if strings.HasSuffix(reply.Request.URL.Path, "/gateways") {
+			reply.StatusCode = http.StatusNotFound
+		}
 		if reply.Request.URL.Path != "/v1/groups" {
 			return nil
 		}
@@ -186,6 +192,24 @@ func TestPageSaysWhyAMemberIsOutOfSync(t *testing.T) {
 	page.holds(`!document.querySelector('#tree ul ul li:last-child').innerText.includes('in sync')`)
 	page.holds(`/max-loss-bytes\s+off/.test(document.querySelector('#settings').innerText)`)
 	page.inEveryLook("out-of-sync")
+}
+
+func TestPageListsTheGateways(t *testing.T) {
+	cluster := lab.StartCluster(t, 1)
+	cluster.AddGroup("cache", lab.StartGroup(t, 1), api.SettingsPatch{MinAcks: new(1)})
+	page := openPage(t, cluster.Nodes[0])
+	page.shows("#summary", "all healthy")
+	page.holds(`!document.querySelector('#gateways')`)
+
+	gateway := cluster.StartGateway("cache", "--durable")
+	check(t, lab.NewClient(t, gateway.Addr, "").Ping(t.Context()).Err())
+	page.shows("#gateways", gateway.Name, gateway.Addr, "reads at "+gateway.ReadsAddr, "1 client", "durable", "serving")
+	gateway.Freeze()
+	page.shows("#gateways", "silent", "stopped reporting")
+	page.inEveryLook("gateways")
+	gateway.Thaw()
+	gateway.Signal(syscall.SIGTERM)
+	page.holds(`!document.querySelector('#gateways')`)
 }
 
 func TestPageFiltersHundredsOfGroupsAndKeepsNamesAsText(t *testing.T) {

@@ -33,5 +33,6 @@ export const standing = (g) => (g.state === 'healthy' && g.diagnoses?.find((d) =
 export const tones = {
   healthy: 'good', degraded: 'warn', down: 'bad', 'failing-over': 'busy',
   note: '', warning: 'warn', critical: 'bad',
+  serving: 'good', waiting: 'warn', silent: 'bad',
   done: 'good', aborted: 'warn', running: 'busy',
 };

@@ -17,7 +17,7 @@ export function groupView() {
   }
   return h('div', { class: 'panel', 'data-key': g.name },
     heading(g), diagnoses(g),
-    card('tree', 'Replication', null, tree(g), verdicts(g)),
+    card('tree', 'Replication', null, tree(g), verdicts(g)), gatewaysCard(g),
     g.failover ? [historyCard(g), lagCard(g)] : [lagCard(g), historyCard(g)],
     doctorCard(g), eventsCard(g), settingsCard(g));
 }
@@ -55,6 +55,16 @@ function verdicts(g) {
       return badge(`${n.name}: ${text}`, tone);
     }),
     h('span', { class: 'muted' }, `A failover needs ${g.quorum} to find it down.`));
+}
+
+function gatewaysCard(g) {
+  const gateways = state.gateways.get(g.name) ?? [];
+  const facts = (w) => [
+    w.listen, w.listen_reads && `reads at ${w.listen_reads}`, w.state !== 'silent' && plural(w.clients, 'client'), w.version,
+  ].filter(Boolean).join(' · ');
+  return gateways.length > 0 && card('gateways', 'Gateways', null, h('ul', { class: 'rows' }, gateways.map((w) => h('li', { 'data-key': w.id },
+    h('span', { class: 'name' }, w.name, h('small', null, facts(w)), w.problem && h('small', { class: tones[w.state] }, w.problem)),
+    w.durable && badge('durable'), badge(w.state, tones[w.state])))));
 }
 
 function doctorCard(g) {

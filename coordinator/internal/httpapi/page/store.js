@@ -18,6 +18,7 @@ export const state = {
   lagUnit: 'time',
   // These are by group name.
   history: new Map(),
+  gateways: new Map(),
   lag: new Map(),
   events: new Map(),
   audits: new Map(),
@@ -41,7 +42,10 @@ async function load() {
   groups.sort((a, b) => urgency.indexOf(standing(a)) - urgency.indexOf(standing(b)) || byName(a.name, b.name));
   const name = state.selected ??= groups[0]?.name;
   if (groups.some((group) => group.name === name)) {
-    state.history.set(name, (await request(`${groupPath(name)}/history`)).failovers);
+    // The page does without the gateways, which a node of an older release does not know.
+    const [{ failovers }, { gateways }] = await Promise.all([request(`${groupPath(name)}/history`), request(`${groupPath(name)}/gateways`).catch(() => ({}))]);
+    state.history.set(name, failovers);
+    state.gateways.set(name, gateways);
   }
   Object.assign(state, { cluster, groups, heardAt: Date.now() });
   sampleLag();
