@@ -43,12 +43,13 @@ func TestDemoTellsItsStoryWithValkeyAlone(t *testing.T) {
 		t.Fatal(err)
 	}
 	r := cliSays(t, lab.Run(t, env, "demo", "--once", "--json"), 0,
-		`Live page: http://127.0.0.1:\d+/.*kill -9.* +park .* +promote .* +announce .*Lost writes: \d+ of [\d,]+ acknowledged.*made it a replica within`)
+		`Live page: http://127.0.0.1:\d+/.*kill -9.* +park .* +promote .* +announce .*Lost writes: 0 of [\d,]+ acknowledged.*Errors: [01]\. Reconnections: 0.*INDOUBT.*made it a replica within`)
 	result := cliJSON[struct {
-		Acknowledged, Lost int
-		Failover           struct{ From, To string }
+		Acknowledged, Lost, Errors, Reconnections int
+		InDoubt                                   int `json:"in_doubt"`
+		Failover                                  struct{ From, To string }
 	}](t, r)
-	if f := result.Failover; f.From == f.To || result.Acknowledged < 500 || result.Lost >= result.Acknowledged/2 {
+	if f := result.Failover; f.From == f.To || result.Acknowledged < 500 || result.Lost+result.Reconnections > 0 || result.Errors != result.InDoubt {
 		t.Errorf("got %+v", result)
 	}
 	if err := demoLeftovers(tmp); err != nil {
@@ -67,13 +68,18 @@ func TestDemoLeavesNothingBehind(t *testing.T) {
 	}
 	t.Run("Ctrl-C once it has been tried", func(t *testing.T) {
 		demo, tmp := start(t)
-		env := cliAwaitLog(t, demo, `export (REGENT_ADDR=\S+).*Ctrl-C`)[1:]
+		told := cliAwaitLog(t, demo, `export (REGENT_ADDR=\S+).*-cli -p (\d+) [^\n]*# the gateway.*Ctrl-C`)
+		env, gateway := told[1:2], "127.0.0.1:"+told[2]
+		cliSays(t, lab.Run(t, env, "status"), 0, `gateway +`+gateway+` +- +yes +serving`)
+		if n, err := lab.NewClient(t, gateway, "").Incr(t.Context(), "counter").Result(); n != 1 || err != nil {
+			t.Errorf("INCR through the gateway gives %d, %v", n, err)
+		}
 		master := strings.TrimSpace(cliSays(t, lab.Run(t, env, "master", "demo"), 0, `^127.0.0.1:\d+\n$`).Stdout)
 		if demoLeftovers(t.TempDir(), master) == nil {
 			t.Fatal("the check for leftovers does not see a running master")
 		}
 		demo.Signal(syscall.SIGINT)
-		if code, err := demo.Wait(), demoLeftovers(tmp, master); code != 0 || err != nil {
+		if code, err := demo.Wait(), demoLeftovers(tmp, master, gateway); code != 0 || err != nil {
 			t.Errorf("it ended with %d, and %v", code, err)
 		}
 	})

@@ -19,9 +19,10 @@ func (a *app) demoCommand() *cobra.Command {
 		}
 		return demo.Run(ctx, demo.Options{Once: once, Environ: a.Environ, Screen: story, Told: func(r demo.Result) { a.show(r, func() {}) }})
 	})
-	cmd.Long = `Start three nodes, a master, two replicas and a writer on free loopback ports.
-Kill the master, show the failover and count the lost writes. Then bring the
-old master back, and stay up until Ctrl-C, which removes everything.
+	cmd.Long = `Start three nodes, a master, two replicas and a durable gateway on free loopback
+ports. Kill the master while a client writes through the gateway, show the
+failover, and count the errors and the lost writes. Then bring the old master
+back, and stay up until Ctrl-C, which removes everything.
 
 It needs redis-server or valkey-server.`
 	cmd.Flags().BoolVar(&once, "once", false, "exit after the story")

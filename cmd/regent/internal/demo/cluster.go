@@ -24,7 +24,7 @@ const (
 	waitLimit = time.Minute
 )
 
-// cluster is the nodes and the Redis servers that the demo runs.
+// cluster is the nodes, the Redis servers and the gateway that the demo runs.
 type cluster struct {
 	*sandbox
 	regentPath, redisPath string
@@ -35,6 +35,7 @@ type cluster struct {
 }
 
 func (s *cluster) redisPort(i int) int    { return s.base + 1 + i }
+func (s *cluster) gatewayPort() int       { return s.base + 10 }
 func (s *cluster) sentinelPort(i int) int { return s.base + 11 + i }
 func (s *cluster) httpPort(i int) int     { return s.base + 14 + i }
 func (s *cluster) peerPort(i int) int     { return s.base + 17 + i }
@@ -87,6 +88,22 @@ func (s *cluster) startNode(i int) error {
 	return s.launch(name, s.regentPath, "serve", "--name", name, "--data-dir", filepath.Join(s.dir, name),
 		"--port", strconv.Itoa(s.sentinelPort(i)), "--http-port", strconv.Itoa(s.httpPort(i)), "--peer-port", strconv.Itoa(s.peerPort(i)),
 		"--join", strings.Join(addrs(s.peerPort), ","))
+}
+
+// startGateway returns once the gateway serves.
+func (s *cluster) startGateway(ctx context.Context) error {
+	err := s.launch("gateway", s.regentPath, "gateway", "--name", "gateway", "--durable",
+		"--listen", group+"="+loopback(s.gatewayPort()), "--addr", strings.Join(addrs(s.httpPort), ","))
+	if err != nil {
+		return err
+	}
+	return s.await(ctx, "the gateway", func() error {
+		gateways, err := s.client.Gateways(ctx, group)
+		if err == nil && (len(gateways) == 0 || gateways[0].State != api.GatewayServing) {
+			err = fmt.Errorf("the nodes list %+v", gateways)
+		}
+		return err
+	})
 }
 
 // await polls check until it passes. It gives up at once if a process has died.

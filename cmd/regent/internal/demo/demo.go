@@ -41,12 +41,13 @@ type Options struct {
 type Result struct {
 	Page string `json:"page"`
 	// Addrs are the nodes' HTTP addresses.
-	Addrs    []string     `json:"addrs"`
+	Addrs []string `json:"addrs"`
+	// Gateway is the Redis address that the client wrote to.
+	Gateway  string       `json:"gateway"`
 	Failover api.Failover `json:"failover"`
-	// Outage runs from the kill to the first write that the new master acknowledged.
-	Outage       api.Duration `json:"outage"`
-	Acknowledged int          `json:"acknowledged"`
-	Lost         int          `json:"lost"`
+	// Outage runs from the kill to the acknowledgement of the first write that was sent once the master was dead.
+	Outage api.Duration `json:"outage"`
+	Damage
 }
 
 type walkthrough struct {
@@ -82,7 +83,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	}
 	// go-redis's own log would report the crash in the middle of the walkthrough.
 	logging.Disable()
-	s.writer = &writer{regent: s.client, firstAck: map[string]time.Time{}}
+	s.result.Gateway = loopback(s.gatewayPort())
+	s.writer = &writer{addr: s.result.Gateway}
 
 	writing, stopWriting := context.WithCancel(ctx)
 	var writers sync.WaitGroup
@@ -123,7 +125,7 @@ func (s *walkthrough) say(format string, args ...any) {
 }
 
 func (s *walkthrough) setUp(ctx context.Context) error {
-	s.heading(1, "Start three Regent nodes, a master and two replicas")
+	s.heading(1, "Start three Regent nodes, a master, two replicas and a gateway")
 	for i := range size {
 		if err := s.startNode(i); err != nil {
 			return err
@@ -143,25 +145,34 @@ func (s *walkthrough) setUp(ctx context.Context) error {
 	}
 	s.say("The nodes found each other and elected %s. Live page: %s", cluster.Leader, s.out.Paint(display.Accent, s.result.Page))
 	spec := api.GroupSpec{Addr: loopback(s.redisPort(0))}
-	spec.DownAfter = new(api.Duration(downAfter))
-	s.say("%s", s.out.Paint(display.Dim, fmt.Sprintf("$ regent group add %s %s --down-after %s", group, spec.Addr, downAfter)))
-	return s.await(ctx, "the group to be added", func() error {
+	spec.DownAfter, spec.MinAcks = new(api.Duration(downAfter)), new(1)
+	s.say("%s", s.out.Paint(display.Dim, fmt.Sprintf("$ regent group add %s %s --down-after %s --min-acks 1", group, spec.Addr, downAfter)))
+	err = s.await(ctx, "the group to be added", func() error {
 		_, _, err := s.client.AddGroup(ctx, group, spec)
 		return err
-	})
-}
-
-func (s *walkthrough) warmUp(ctx context.Context) error {
-	err := s.await(ctx, "the writer", func() error {
-		if count, _ := s.writer.progress(""); count < warmUpWrites {
-			return fmt.Errorf("only %d writes have been acknowledged", count)
-		}
-		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return s.showHealthy(ctx)
+	if err := s.showHealthy(ctx); err != nil {
+		return err
+	}
+	s.say("%s", s.out.Paint(display.Dim, fmt.Sprintf("$ regent gateway --listen %s=%s --durable", group, s.result.Gateway)))
+	s.say("The client knows only that address. Each reply waits until a replica has the write.")
+	return s.startGateway(ctx)
+}
+
+func (s *walkthrough) warmUp(ctx context.Context) error {
+	err := s.await(ctx, "the writer", func() error {
+		if count, _ := s.writer.progress(); count < warmUpWrites {
+			return fmt.Errorf("only %d writes have been acknowledged", count)
+		}
+		return nil
+	})
+	if err == nil {
+		_, err = s.awaitHealth(ctx)
+	}
+	return err
 }
 
 func (s *walkthrough) showHealthy(ctx context.Context) error {
@@ -174,10 +185,11 @@ func (s *walkthrough) showHealthy(ctx context.Context) error {
 
 func (s *walkthrough) crash(ctx context.Context) error {
 	old, master := loopback(s.redisPort(0)), s.running[s.redisName(0)]
-	s.heading(2, "Kill the master while a client is writing to it")
+	s.heading(2, "Kill the master while a client is writing through the gateway")
 	delete(s.running, master.name)
 	killed := time.Now()
 	master.kill()
+	s.writer.mark()
 	s.out.Step(killed, api.Step{At: killed, Name: "kill -9", Detail: old})
 
 	var f api.Failover
@@ -193,7 +205,7 @@ func (s *walkthrough) crash(ctx context.Context) error {
 			return cmp.Or(err, errors.New("none has finished"))
 		}
 		f = history[i]
-		if _, resumed = s.writer.progress(f.To); resumed.IsZero() {
+		if _, resumed = s.writer.progress(); resumed.IsZero() {
 			return errors.New("the writer has not reached the new master")
 		}
 		return nil
@@ -218,14 +230,25 @@ func (s *walkthrough) crash(ctx context.Context) error {
 func (s *walkthrough) countLoss(ctx context.Context) (err error) {
 	r := &s.result
 	s.heading(3, "Count the damage")
-	if r.Acknowledged, r.Lost, err = s.writer.countLost(ctx, r.Failover.To); err != nil {
+	if r.Damage, err = s.writer.damage(ctx, r.Failover.To); err != nil {
 		return fmt.Errorf("reading the writes back: %w", err)
 	}
+	count := func(n int) display.Text {
+		return s.out.Paint(map[bool]display.Style{true: display.Good, false: display.Warn}[n == 0], display.Number(int64(n)))
+	}
 	s.say("Writes resumed %s after the kill.", s.out.Paint(display.Bold, display.Span(time.Duration(r.Outage))))
-	style := map[bool]display.Style{true: display.Good, false: display.Warn}[r.Lost == 0]
-	s.say("Lost writes: %s of %s acknowledged.", s.out.Paint(style, display.Number(int64(r.Lost))), display.Number(int64(r.Acknowledged)))
+	s.say("Lost writes: %s of %s acknowledged.", count(r.Lost), display.Number(int64(r.Acknowledged)))
+	s.say("Errors: %s. Reconnections: %s.", count(r.Errors), count(r.Reconnections))
+	if r.InDoubt > 0 {
+		s.say("The client got INDOUBT for %s in flight, which may or may not take effect. The new master has %d.", display.Count(r.InDoubt, "write"), r.InDoubtApplied)
+	} else {
+		s.say("No write was in flight at the crash. One that is gets the error INDOUBT, and may or may not take effect.")
+	}
+	if r.Errors > r.InDoubt {
+		s.say("The last error other than INDOUBT: %s", r.OtherError)
+	}
 	if r.Lost > 0 {
-		s.say("The master died before it sent them to any replica. WAIT with --min-acks prevents that.")
+		return errors.New("a durable gateway lost acknowledged writes, which is a bug in Regent")
 	}
 	return nil
 }
@@ -266,6 +289,7 @@ func (s *walkthrough) followEvents(ctx context.Context) error {
 	// Commands are not folded, so that they can be pasted.
 	for _, line := range []string{
 		"export REGENT_ADDR=" + strings.Join(s.result.Addrs, ","),
+		fmt.Sprintf("%s -p %d -r -1 -i 0.2 incr counter  # the gateway; leave this running", cli, s.gatewayPort()),
 		regent + " status",
 		regent + " failover demo",
 		regent + " history",
@@ -278,6 +302,7 @@ func (s *walkthrough) followEvents(ctx context.Context) error {
 	}
 	s.out.Blank()
 	s.say("Live page: %s", s.out.Paint(display.Accent, s.result.Page))
+	s.say("Gateway: %s", s.out.Paint(display.Accent, "redis://"+s.result.Gateway))
 	s.say("Logs: %s", s.dir)
 	s.say("The client goes on writing, and events appear below. Ctrl-C removes everything.")
 	s.out.Blank()
