@@ -1,12 +1,13 @@
-# Three coordinators and three Redis servers on one machine, for trying Regent out.
+# Three coordinators, three Redis servers and a gateway on one machine, for trying Regent out.
 #
 #   export REGENT_SECRET=$(openssl rand -hex 32) REDIS_PASSWORD=$(openssl rand -hex 32)
 #   docker compose -f deploy/compose.yaml up --build -d
 #   docker compose -f deploy/compose.yaml exec regent1 regent status
+#   REDISCLI_AUTH=$REDIS_PASSWORD redis-cli -p 6380 -r -1 -i 0.2 incr counter
 #   docker compose -f deploy/compose.yaml kill redis1
 #
-# The page is at http://127.0.0.1:27379. Look-ups give names such as redis2:6379, so Redis clients must
-# be on this project's network.
+# The page is at http://127.0.0.1:27379, and the gateway at 127.0.0.1:6380. Look-ups give names such as
+# redis2:6379, so Sentinel clients must be on this project's network.
 name: regent
 
 x-regent: &regent
@@ -58,6 +59,17 @@ services:
     command: [serve, --name, regent3, --advertise, regent3]
     volumes: ["regent3:/var/lib/regent"]
     ports: ["127.0.0.1:27381:27379"]
+  gateway:
+    <<: *regent
+    command: [gateway, --name, gateway, --listen, "mymaster=0.0.0.0:6380", --durable, --http, "0.0.0.0:29379"]
+    configs: []
+    environment:
+      REGENT_ADDR: regent1,regent2,regent3
+      REGENT_TOKEN_FILE: /run/secrets/regent-secret
+      REGENT_REDIS_PASSWORD_FILE: /run/secrets/redis-password
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:29379/readyz"]
+    ports: ["127.0.0.1:6380:6380"]
   redis1:
     <<: *redis
     environment: {NAME: redis1}
@@ -78,6 +90,7 @@ configs:
         mymaster:
           addr: redis1:6379
           down-after: 2s
+          min-acks: 1
           password-file: /run/secrets/redis-password
 
 secrets:

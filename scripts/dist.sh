@@ -33,11 +33,11 @@ deb() {
 	root=$work/deb-$2
 	mkdir -p "$root/DEBIAN" "$root/usr/bin" "$root/etc/regent" "$root/usr/lib/systemd/system"
 	install -m 755 "$1" "$root/usr/bin/regent"
-	install -m 644 deploy/regent.yaml "$root/etc/regent"
-	install -m 644 deploy/systemd/regent.service "$root/usr/lib/systemd/system"
+	install -m 644 deploy/regent.yaml deploy/gateway.yaml "$root/etc/regent"
+	install -m 644 deploy/systemd/regent.service deploy/systemd/regent-gateway.service "$root/usr/lib/systemd/system"
 	install -m 755 deploy/debian/postinst deploy/debian/prerm "$root/DEBIAN"
 	copy_docs "$root/usr/share/doc/regent"
-	echo /etc/regent/regent.yaml >"$root/DEBIAN/conffiles"
+	printf '/etc/regent/%s\n' regent.yaml gateway.yaml >"$root/DEBIAN/conffiles"
 	# To dpkg, ~rc1 sorts before the release, and +3-gabc (three commits past a tag) after it.
 	sed -e "s/@VERSION@/$(echo "$version" | sed -E 's/-([0-9]+)-g/+\1.g/; s/-/~/g')/" -e "s/@ARCH@/$2/" \
 		-e "s/@SIZE@/$(du -sk "$root" | cut -f1)/" deploy/debian/control >"$root/DEBIAN/control"

@@ -105,3 +105,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.group }} has failed over three times or more in an hour. `regent history` says why."
+
+  # Scrape every gateway's http address too, in a job of its own.
+  - name: regent-gateways
+    rules:
+      - alert: RegentGatewayNotReady
+        expr: regent_gateway_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has not been ready to serve {{ $labels.group }} for a minute. `regent status` and its log say why."
+      - alert: RegentGatewayOutOfTouch
+        expr: regent_gateway_in_touch == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No node tells {{ $labels.instance }} about {{ $labels.group }}, so it would not follow a failover. Its log says why."
+      - alert: RegentGatewayWritesInDoubt
+        expr: sum by (job, group) (increase(regent_gateway_in_doubt_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Writes to {{ $labels.group }} got INDOUBT, and may or may not have taken effect. `regent history` says whether it failed over."

@@ -120,3 +120,23 @@ tests:
         exp_samples:
           - {labels: '{alertname="RegentFailedOver"}', value: 1}
           - {labels: '{alertname="RegentFailoversRepeating"}', value: 1}
+
+  - name: gateway a is cut off and later has no master, while b waits briefly and restarts
+    interval: 1m
+    input_series:
+      - {series: 'regent_build_info{job="r", instance="n1"}', values: 1x30}
+      - {series: 'regent_gateway_in_touch{job="gw", instance="a", group="g"}', values: 1 0x12 1x16}
+      - {series: 'regent_gateway_ready{job="gw", instance="a", group="g", listener="master"}', values: 1x9 0x3 1x16}
+      - {series: 'regent_gateway_in_doubt_total{job="gw", instance="a", group="g", listener="master"}', values: 0x9 3x20}
+      - {series: 'regent_gateway_in_touch{job="gw", instance="b", group="g"}', values: 1 0x3 1x25}
+      - {series: 'regent_gateway_ready{job="gw", instance="b", group="g", listener="master"}', values: 1 1 1 0 1x26}
+      - {series: 'regent_gateway_in_doubt_total{job="gw", instance="b", group="g", listener="master"}', values: 7x3 0x26}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[6m])', eval_time: 5m, exp_samples: []}
+      - expr: count by (alertname, instance, group) (ALERTS{alertstate="firing"})
+        eval_time: 12m
+        exp_samples:
+          - {labels: '{alertname="RegentGatewayOutOfTouch", instance="a", group="g"}', value: 1}
+          - {labels: '{alertname="RegentGatewayNotReady", instance="a", group="g"}', value: 1}
+          - {labels: '{alertname="RegentGatewayWritesInDoubt", group="g"}', value: 1}
+      - {expr: ALERTS, eval_time: 25m, exp_samples: []}

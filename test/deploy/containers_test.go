@@ -68,25 +68,35 @@ func TestDockerfile(t *testing.T) {
 	wantAll(t, dockerStages(t)[0].BaseName, "golang:"+strings.Join(strings.Split(release, ".")[:2], "."))
 }
 
-func TestCompose(t *testing.T) {
-	t.Parallel()
+func composeProject(t *testing.T) *types.Project {
 	options, err := cli.NewProjectOptions([]string{pathOf(t, "compose.yaml")})
 	check(t, err)
 	project, err := options.LoadProject(t.Context())
 	check(t, err)
+	return project
+}
+
+// mountsOf returns the contents of a service's configs and secrets, by path.
+func mountsOf(project *types.Project, service types.ServiceConfig) map[string]string {
+	files := map[string]string{}
+	for _, config := range service.Configs {
+		files[config.Target] = project.Configs[config.Source].Content
+	}
+	for _, secret := range service.Secrets {
+		files["/run/secrets/"+secret.Source] = someSecret
+	}
+	return files
+}
+
+func TestCompose(t *testing.T) {
+	t.Parallel()
+	project := composeProject(t)
 	imageEnv, _ := image(t)
 	for _, n := range []string{"1", "2", "3"} {
 		node := project.Services["regent"+n]
 		_, err := os.Stat(filepath.Join(node.Build.Context, node.Build.Dockerfile))
 		check(t, err)
-		files := map[string]string{}
-		for _, config := range node.Configs {
-			files[config.Target] = project.Configs[config.Source].Content
-		}
-		for _, secret := range node.Secrets {
-			files["/run/secrets/"+secret.Source] = someSecret
-		}
-		settings := checkServe(t, node.Command, slices.Concat(imageEnv, node.Environment.ToMapping().Values()), files)
+		settings := checkServe(t, node.Command, slices.Concat(imageEnv, node.Environment.ToMapping().Values()), mountsOf(project, node))
 		wantAll(t, settings, "regent1", "regent2", "regent3", "mymaster")
 		startComposeRedis(t, project.Services["redis"+n])
 	}

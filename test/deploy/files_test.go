@@ -40,13 +40,8 @@ func run(t *testing.T, dir string, env []string, args ...string) string {
 	return string(out)
 }
 
-// checkServe has Regent's own parser read a `serve` command line with its environment, and returns the
-// settings that it found. files are the contents of the paths that a deployment would mount.
-func checkServe(t *testing.T, args, env []string, files map[string]string) string {
-	t.Helper()
-	if len(args) == 0 || args[0] != "serve" {
-		t.Fatalf("the command is %q, want serve", args)
-	}
+// mount writes files below a directory of the test's, and returns a function that changes their paths in a list to match.
+func mount(t *testing.T, files map[string]string) func([]string) []string {
 	root := t.TempDir()
 	var moves []string
 	for path := range files {
@@ -57,12 +52,22 @@ func checkServe(t *testing.T, args, env []string, files map[string]string) strin
 		check(t, os.MkdirAll(filepath.Dir(root+path), 0o700))
 		lab.Replace(t, root+path, move(text))
 	}
-	moveAll := func(list []string) (moved []string) {
+	return func(list []string) (moved []string) {
 		for _, item := range list {
 			moved = append(moved, move(item))
 		}
 		return moved
 	}
+}
+
+// checkServe has Regent's own parser read a `serve` command line with its environment, and returns the
+// settings that it found. files are the contents of the paths that a deployment would mount.
+func checkServe(t *testing.T, args, env []string, files map[string]string) string {
+	t.Helper()
+	if len(args) == 0 || args[0] != "serve" {
+		t.Fatalf("the command is %q, want serve", args)
+	}
+	moveAll := mount(t, files)
 	result := lab.Run(t, moveAll(env), append([]string{"config", "check"}, moveAll(args[1:])...)...)
 	if result.Code != 0 || result.Stderr != "" {
 		t.Fatalf("%q with %q: %s", args, env, result)

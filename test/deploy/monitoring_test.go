@@ -32,8 +32,8 @@ func get(n *lab.Node, path string, status int) (string, error) {
 	return string(body), err
 }
 
-// afterFailover returns a node whose group g has lost its first master, so that every metric has a series.
-func afterFailover(t *testing.T) *lab.Node {
+// afterFailover returns a node and a gateway whose group g has lost its first master, so that every metric has a series.
+func afterFailover(t *testing.T) (*lab.Node, *lab.Gateway) {
 	cluster, redis := lab.StartCluster(t, 1), lab.StartGroup(t, 2)
 	cluster.AddGroup("g", redis, api.SettingsPatch{})
 	redis.Master.Kill()
@@ -44,7 +44,7 @@ func afterFailover(t *testing.T) *lab.Node {
 		}
 		return nil
 	})
-	return cluster.Nodes[0]
+	return cluster.Nodes[0], cluster.StartGateway("g")
 }
 
 func TestAlertRules(t *testing.T) {
@@ -61,13 +61,21 @@ func TestAlertRules(t *testing.T) {
 
 func TestDashboardRulesAndDocsNameRealMetrics(t *testing.T) {
 	t.Parallel()
-	scrape, err := get(afterFailover(t), "/metrics", 200)
-	check(t, err)
+	node, gateway := afterFailover(t)
+	var scrape string
+	for _, addr := range []string{node.HTTPAddr, gateway.HTTPAddr} {
+		part, err := get(&lab.Node{HTTPAddr: addr}, "/metrics", 200)
+		check(t, err)
+		lint := exec.Command("promtool", "check", "metrics")
+		lint.Stdin = strings.NewReader(part)
+		if out, err := lint.CombinedOutput(); err != nil {
+			t.Errorf("promtool check metrics: %v\n%s", err, out)
+		}
+		scrape += part
+	}
 	wantAll(t, scrape, `regent_failovers_total{group="g",kind="failover",outcome="done"} 1`)
-	lint := exec.Command("promtool", "check", "metrics")
-	lint.Stdin = strings.NewReader(scrape)
-	if out, err := lint.CombinedOutput(); err != nil {
-		t.Errorf("promtool check metrics: %v\n%s", err, out)
+	if strings.Count(scrape, "\nregent_build_info") != 1 {
+		t.Error("RegentAbsent needs regent_build_info to come from the nodes alone")
 	}
 
 	uses := regexp.MustCompile(`\b((?:regent|process)_[a-z_]+)(?:\{([^}]*)\})?`)
@@ -75,7 +83,7 @@ func TestDashboardRulesAndDocsNameRealMetrics(t *testing.T) {
 		for _, use := range uses.FindAllStringSubmatch(read(t, file), -1) {
 			series := regexp.MustCompile(`(?m)^` + use[1] + `(_bucket)?[{ ].*`).FindString(scrape)
 			if series == "" {
-				t.Errorf("%s names %s, which a node does not give", file, use[1])
+				t.Errorf("%s names %s, which neither a node nor a gateway gives", file, use[1])
 			}
 			for _, label := range regexp.MustCompile(`(\w+)!?=`).FindAllStringSubmatch(use[2], -1) {
 				if label[1] != "job" && !strings.Contains(series, label[1]+`="`) {
@@ -111,7 +119,7 @@ func TestDashboardQueriesParse(t *testing.T) {
 
 func TestOpenAPIIsValidAndFitsRealReplies(t *testing.T) {
 	t.Parallel()
-	node := afterFailover(t)
+	node, _ := afterFailover(t)
 	text, err := get(node, "/openapi.yaml", 200)
 	check(t, err)
 	doc, err := openapi3.NewLoader().LoadFromData([]byte(text))

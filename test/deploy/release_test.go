@@ -26,16 +26,20 @@ done
 mount -t tmpfs tmpfs /run
 dpkg --install "$1"
 cd /
-systemd-analyze verify --man=no regent.service 2>&1 | { ! grep regent; }
-systemd-analyze security --offline=yes --threshold=20 regent.service | tail -1
-systemd-analyze security --offline=yes --threshold=20 regent.service >/dev/null
+for unit in regent.service regent-gateway.service; do
+	systemd-analyze verify --man=no $unit 2>&1 | { ! grep regent; }
+	systemd-analyze security --offline=yes --threshold=20 $unit | tail -1
+	test "$(systemctl --root=/ is-enabled $unit)" = disabled
+done
 stat -c '%n %a %U:%G' /etc/regent
 runuser -u regent -- /usr/bin/regent config check --config /etc/regent/regent.yaml --data-dir /var/lib/regent
+runuser -u regent -- /usr/bin/regent config check /etc/regent/gateway.yaml
 /usr/bin/regent version
 /usr/bin/regent demo --once
-echo '# edited' >>/etc/regent/regent.yaml
+echo '# edited' | tee -a /etc/regent/regent.yaml /etc/regent/gateway.yaml
 dpkg --install "$1"
 grep -q '# edited' /etc/regent/regent.yaml
+grep -q '# edited' /etc/regent/gateway.yaml
 dpkg --remove regent
 test ! -e /usr/bin/regent
 `
@@ -67,11 +71,11 @@ func TestDist(t *testing.T) {
 	check(t, err)
 	deb := filepath.Join(out, "regent_1.2.3-rc1_"+runtime.GOARCH+".deb")
 	log := run(t, t.TempDir(), nil, "unshare", "--mount", "--propagation", "private", "bash", "-euxo", "pipefail", "-c", installDeb, "-", deb)
-	wantAll(t, log, "(1.2.3~rc1)", "/etc/regent 750 root:regent", "regent 1.2.3-rc1")
+	wantAll(t, log, "(1.2.3~rc1)", "/etc/regent 750 root:regent", "regent 1.2.3-rc1", "valid: a gateway")
 	if now, err := os.ReadFile("/etc/passwd"); err != nil || string(now) != string(users) {
 		t.Errorf("the package changed the machine's own users (%v)", err)
 	}
-	t.Log(regexp.MustCompile(`Overall exposure.*`).FindString(log))
+	t.Log(regexp.MustCompile(`Overall exposure.*`).FindAllString(log, -1))
 }
 
 func TestGoInstallFromAClone(t *testing.T) {
