@@ -70,7 +70,7 @@ func TestDemoLeavesNothingBehind(t *testing.T) {
 		demo, tmp := start(t)
 		told := cliAwaitLog(t, demo, `export (REGENT_ADDR=\S+).*-cli -p (\d+) [^\n]*# the gateway.*Ctrl-C`)
 		env, gateway := told[1:2], "127.0.0.1:"+told[2]
-		cliSays(t, lab.Run(t, env, "status"), 0, `gateway +`+gateway+` +- +yes +serving`)
+		awaitStatus(t, env, `gateway +`+gateway+` +- +yes +serving`)
 		if n, err := lab.NewClient(t, gateway, "").Incr(t.Context(), "counter").Result(); n != 1 || err != nil {
 			t.Errorf("INCR through the gateway gives %d, %v", n, err)
 		}
