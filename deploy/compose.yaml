@@ -69,6 +69,8 @@ services:
       REGENT_REDIS_PASSWORD_FILE: /run/secrets/redis-password
     healthcheck:
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:29379/readyz"]
+    # It may take max-wait and doubt-after to answer what is in flight.
+    stop_grace_period: 15s
     ports: ["127.0.0.1:6380:6380"]
   redis1:
     <<: *redis

@@ -240,7 +240,7 @@ func (s *walkthrough) countLoss(ctx context.Context) (err error) {
 	s.say("Lost writes: %s of %s acknowledged.", count(r.Lost), display.Number(int64(r.Acknowledged)))
 	s.say("Errors: %s. Reconnections: %s.", count(r.Errors), count(r.Reconnections))
 	if r.InDoubt > 0 {
-		s.say("The client got INDOUBT for %s in flight, which may or may not take effect. The new master has %d.", display.Count(r.InDoubt, "write"), r.InDoubtApplied)
+		s.say("The client got INDOUBT for %s in flight, which may or may not take effect. Of those, the new master has %d.", display.Count(r.InDoubt, "write"), r.InDoubtApplied)
 	} else {
 		s.say("No write was in flight at the crash. One that is gets the error INDOUBT, and may or may not take effect.")
 	}
