@@ -49,8 +49,9 @@ test-limits: redis
 # make fuzz FUZZTIME=10m
 FUZZTIME ?= 4s
 fuzz:
-	for target in redislink:FuzzReplies redislink:FuzzInfo sentinel:FuzzParseCommand sentinel:FuzzCommand; do \
-		$(GO) test ./coordinator/internal/$${target%:*} -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(FUZZTIME) $(ARGS) || exit; \
+	for target in $(addprefix coordinator/internal/,redislink:FuzzReplies redislink:FuzzInfo sentinel:FuzzParseCommand sentinel:FuzzCommand) \
+		$(addprefix gateway/internal/resp:,FuzzRequests FuzzReplies); do \
+		$(GO) test ./$${target%:*} -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(FUZZTIME) $(ARGS) || exit; \
 	done
 
 # The simulation has no threads, and is ten times as fast without the race detector.

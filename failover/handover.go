@@ -15,7 +15,7 @@ const (
 	switchoverLimit = 2 * time.Second
 	lastChance      = 200 * time.Millisecond
 	// gatewayLimit is the longest that gateways get to finish their commands before the pause. It is part of handoverLimit.
-	gatewayLimit = 250 * time.Millisecond
+	gatewayLimit = 500 * time.Millisecond
 	// pauseLength outlasts switchoverLimit, and still frees the writers if every
 	// coordinator dies. Safety never rests on it: the source is parked before anyone is promoted.
 	pauseLength = 3 * time.Second

@@ -145,7 +145,7 @@ func (n *node) wake(at time.Time) {
 }
 
 func (n *node) circumstances() failover.Circumstances {
-	c := failover.Circumstances{Voters: len(n.w.nodes), Owner: func(key string) string { return n.w.owners[key] }}
+	c := failover.Circumstances{Voters: len(n.w.nodes), GatewaysBusy: n.w.gatewaysBusy, Owner: func(key string) string { return n.w.owners[key] }}
 	for _, peer := range n.w.nodes {
 		if h, ok := n.verdicts[peer]; ok && n.w.now.Sub(h.at) < 1500*time.Millisecond {
 			c.Verdicts = append(c.Verdicts, h.Verdict)

@@ -27,6 +27,8 @@ type world struct {
 	// load is what else the nodes have to do. With repointingWaits, the leader never gets a turn for that.
 	load            failover.Workload
 	repointingWaits bool
+	// gatewaysBusy is how many gateways have not said that they hold their commands.
+	gatewaysBusy int
 
 	log        []failover.Group
 	records    []failover.Record

@@ -18,6 +18,16 @@ func TestSwitchoverThatTimesOutKeepsTheMaster(t *testing.T) {
 	sc.within(100*time.Millisecond, "the pause is lifted", func() bool { return !sc.now.Before(sc.m.pausedUntil) })
 }
 
+func TestSwitchoverWaitsForAGatewayButNotForEver(t *testing.T) {
+	sc := stage(t, settings(0))
+	sc.gatewaysBusy = 1
+	sc.must(sc.ask(sc.failover(failover.Request{To: sc.r1.addr})))
+	if sc.until(300*time.Millisecond, func() bool { return sc.now.Before(sc.m.pausedUntil) || sc.master() != sc.m }) {
+		t.Fatal("writes were stopped while a gateway still had some in flight")
+	}
+	sc.masterBecomes(sc.r1, 400*time.Millisecond)
+}
+
 func TestSwitchoverRefusals(t *testing.T) {
 	sc := stage(t, settings(0), func(sc scene) { sc.r1.priority = 0 })
 	sc.refused(sc.ask(sc.failover(failover.Request{To: "elsewhere:1"})), failover.ErrUnknownInstance, sc.r2.addr)

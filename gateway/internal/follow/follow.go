@@ -92,7 +92,7 @@ func (f *Follower) listen(ctx context.Context, node int) {
 		err := f.Nodes[node].FollowRoute(ctx, f.Group, func(route api.Route) { f.take(node, route) })
 		if f.refusal(err); ctx.Err() == nil && !f.InTouch() && err.Error() != said {
 			said = err.Error()
-			f.Log.Warn("a node gives no route", "error", err)
+			f.Log.Warn("a node gives no route", "node", node+1, "error", err)
 		}
 		select {
 		case <-ctx.Done():

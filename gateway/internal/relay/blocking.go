@@ -37,7 +37,6 @@ func (s *session) prepareBlocking(r *request, l *link) bool {
 	b := r.block
 	if l.id == 0 && !l.identified {
 		l.identify()
-		return false
 	}
 	if r.streamed {
 		b.sent = true
@@ -105,7 +104,7 @@ func (b *block) lost(l *link, r *request) *failure {
 	switch h := l.server.history; {
 	case len(l.in) > 0:
 		return popDoubt
-	case !l.closedByPeer || h.asked < r.since+time.Millisecond:
+	case !l.closedByPeer || h.asked < r.since+blockDelay:
 		b.suspect = &h
 	}
 	return nil

@@ -166,7 +166,8 @@ func (sv *server) lost(err error) {
 	sv.problem = err.Error()
 	sv.disconnect()
 	if errors.As(err, new(changed)) && sv.generation > 0 && !sv.retired {
-		sv.retire()
+		// It still answers, and its refusals will show that the writes in flight did not run.
+		sv.retire(sv.patience())
 		r.follow()
 	} else if !sv.retired {
 		sv.retry = r.loop.After(min(firstRetry<<min(sv.retries-1, 8), longestRetry), sv.connect)

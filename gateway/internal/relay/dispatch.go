@@ -51,7 +51,9 @@ func (s *session) dispatch() bool {
 	} else {
 		l.send(r, r.raw)
 	}
-	if !r.blocks() && !r.partial {
+	if r.blocks() {
+		sv.probeSoon()
+	} else if !r.partial {
 		sv.owe()
 	}
 	s.on, s.sent, s.fenced, s.waitingSince = l, s.sent+1, alone, 0

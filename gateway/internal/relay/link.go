@@ -207,7 +207,7 @@ func (l *link) review() {
 	switch {
 	case l.held && sv.handingOver:
 	case l.held:
-		if !sv.connected && (l.ended || sv.retired) {
+		if !sv.connected && (l.ended || l.cutShort) {
 			l.fail()
 		}
 	case !l.ended:

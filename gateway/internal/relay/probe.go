@@ -7,8 +7,12 @@ import (
 	"regent/gateway/internal/resp"
 )
 
-// heartbeat is how often a server is probed unasked.
-const heartbeat = 100 * time.Millisecond
+const (
+	// heartbeat is how often a server is probed unasked.
+	heartbeat = 100 * time.Millisecond
+	// blockDelay is how long a server is given to read a command before a probe shows that it has.
+	blockDelay = 2 * time.Millisecond
+)
 
 // history is a server's place in the replication stream.
 type history struct {
@@ -48,6 +52,17 @@ func (sv *server) probe() {
 		sv.probes.begin(sv.relay.now(), probed)
 		sv.owe()
 		sv.prober.call(sv.probeAnswered, "INFO", "replication")
+	}
+}
+
+// probeSoon shows that a command with no reply has blocked, and so is not in doubt if the server then crashes.
+func (sv *server) probeSoon() {
+	if !sv.probeDue {
+		sv.probeDue = true
+		sv.relay.loop.After(2*blockDelay, func() {
+			sv.probeDue = false
+			sv.probe()
+		})
 	}
 }
 

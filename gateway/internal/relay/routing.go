@@ -35,8 +35,12 @@ type routing struct {
 
 // follow brings the servers into line with the route.
 func (r *Relay) follow() {
+	var grace time.Duration
+	if r.Reads {
+		grace = moveGrace
+	}
 	if r.master != nil && r.master.process != r.route.Master {
-		r.master.retire()
+		r.master.retire(grace)
 	}
 	if r.master == nil || r.master.retired {
 		if r.master = nil; r.route.Master.RunID != "" {
@@ -48,7 +52,7 @@ func (r *Relay) follow() {
 	}
 	r.replicas = slices.DeleteFunc(r.replicas, func(sv *server) bool {
 		if !slices.Contains(r.route.Replicas, sv.process) {
-			sv.retire()
+			sv.retire(grace)
 		}
 		return sv.retired
 	})
@@ -111,16 +115,15 @@ func (r *Relay) opened(sv *server) {
 func (r *Relay) succeed(sv *server) {
 	old := r.served
 	r.served = sv
+	if sv != old && !r.Reads {
+		r.Log.Info("sending commands to the master", "master", sv.process.Addr)
+	}
 	if old == nil {
-		r.Log.Info("serving", "master", sv.process.Addr)
 		return
 	}
 	whole := sv == old || sv.history.id == old.history.id || sv.history.parent == old.history.id && r.route.Continues == old.history.id
 	if sv.era = old.era; !whole {
 		sv.era++
-	}
-	if sv != old {
-		r.Log.Info("the master has changed", "master", sv.process.Addr, "from", old.process.Addr)
 	}
 	old.handingOver = false
 	for l := range old.links {

@@ -49,6 +49,7 @@ type server struct {
 	redialAt, unsharedUntil time.Duration
 
 	probes, barriers round
+	probeDue         bool
 	barrierFailing   bool
 	history          history
 	// owedSince is when the first command was sent since the server was last heard, or 0.
@@ -65,14 +66,13 @@ func (r *Relay) newServer(p api.Process, master bool) *server {
 	return sv
 }
 
-// retire stops using the server. What has arrived on its links is still read.
-func (sv *server) retire() {
+// retire stops using the server. What arrives on its links within grace is still read.
+func (sv *server) retire(grace time.Duration) {
 	if sv.retired {
 		return
 	}
-	sv.retired, sv.open = true, false
-	if sv.relay.Reads && sv.connected {
-		sv.relay.loop.After(moveGrace, sv.abandon)
+	if sv.retired, sv.open = true, false; grace > 0 {
+		sv.relay.loop.After(grace, sv.abandon)
 	} else {
 		sv.abandon()
 	}
