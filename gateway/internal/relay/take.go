@@ -66,8 +66,8 @@ func (s *session) take(l *link, r *request, frame []byte) (header int) {
 // apply notes what a command has changed. It returns the reply for the client, and whether CLIENT REPLY has no say over that.
 func (s *session) apply(l *link, r *request, frame []byte) (_ []byte, always bool) {
 	if resp.Failed(frame) {
-		if r.info.Kind == command.Eval && bytes.Contains(frame, []byte(" script: ")) {
-			// It failed as it ran, so it has been compiled and kept.
+		// A script that failed as it ran, or returned an error of its own, has been compiled and kept.
+		if r.info.Kind == command.Eval && (bytes.Contains(frame, []byte(" script: ")) || !resp.FailedWith(frame, "ERR ", "NOAUTH", "NOPERM", "BUSY ", "LOADING")) {
 			s.relay.rememberScript(l.server, r, 1)
 		}
 		return frame, false
