@@ -35,6 +35,10 @@ func (s *session) prepareBlocking(r *request, l *link) bool {
 		r.block = &block{}
 	}
 	b := r.block
+	if l.use == own && s.waitsElsewhere(r) {
+		s.askToWait(r, l)
+		return false
+	}
 	if l.id == 0 && !l.identified {
 		l.identify()
 	}

@@ -159,7 +159,7 @@ func (s *session) linkFor(r *request, sv *server) *link {
 		s.pinned = true
 	}
 	wanted := shared
-	if r.info.Kind == command.Wait && s.tx == nil && s.wroteElsewhere {
+	if s.waitsElsewhere(r) && s.mayWait() {
 		wanted = side
 	} else if r.info.Is(command.Own) || !s.shareable() || s.relay.now() < sv.unsharedUntil {
 		wanted = own
@@ -176,7 +176,7 @@ func (s *session) linkFor(r *request, sv *server) *link {
 		l = s.privateLink(&s.side, side, sv)
 	default:
 		// One that came back once is likely to again, and each time would cost a connection.
-		s.pinned = s.pinned || s.hasShared
+		s.pinned = s.pinned || s.hasShared && !s.waitsElsewhere(r)
 		l = s.privateLink(&s.own, own, sv)
 	}
 	if l == nil || !l.usable() {

@@ -114,7 +114,7 @@ func (s *session) applyToConnection(l *link, r *request, frame []byte) {
 	switch r.info.Kind {
 	case command.Auth:
 		st.logIn(resp.Words(r.raw)[1:]...)
-		s.multiWorks = false
+		s.multiWorks, s.waitWorks = false, false
 	case command.Hello:
 		s.hello(resp.Words(r.raw))
 		s.told(l, helloID(frame))
@@ -140,7 +140,7 @@ func (s *session) applyToConnection(l *link, r *request, frame []byte) {
 	case command.Reset:
 		s.redirectTo(nil)
 		s.state, s.tx, s.watch, s.trackingCommands = state{}, nil, watch{}, nil
-		s.admitted, s.multiWorks, s.replyOff, s.skip = false, false, false, false
+		s.admitted, s.multiWorks, s.waitWorks, s.replyOff, s.skip = false, false, false, false, false
 	}
 }
 
@@ -151,7 +151,7 @@ func (s *session) hello(words [][]byte) {
 	for i := 2; i < len(words); i++ {
 		if command.Equal(words[i], "auth") && i+2 < len(words) {
 			s.state.logIn(words[i+1], words[i+2])
-			s.multiWorks, i = false, i+2
+			s.multiWorks, s.waitWorks, i = false, false, i+2
 		} else if command.Equal(words[i], "setname") && i+1 < len(words) {
 			s.state.set([]byte("client"), []byte("setname"), words[i+1])
 			i++

@@ -1,6 +1,8 @@
 package relay
 
 import (
+	"strings"
+
 	"regent/gateway/internal/command"
 	"regent/gateway/internal/resp"
 )
@@ -13,6 +15,32 @@ type confirmation struct {
 	// unconfirmed means that there are writes since the last WAIT that found a replica, the first of them in that era.
 	unconfirmed bool
 	era         int
+	// waitWorks means that Redis has accepted a WAIT under the present login.
+	waitWorks bool
+}
+
+// waitsElsewhere reports whether a request is a WAIT that needs the side link. Redis refuses one with too few words anywhere.
+func (s *session) waitsElsewhere(r *request) bool {
+	return r.info.Kind == command.Wait && s.tx == nil && s.wroteElsewhere && r.words >= 3
+}
+
+// mayWait reports whether Redis would take a WAIT from the client itself. The gateway's login gives it no right that it lacks.
+func (s *session) mayWait() bool {
+	return s.waitWorks && (s.state.resp3 || s.state.subscriptions == 0)
+}
+
+// askToWait tries a WAIT for nothing on the session's own link. If Redis refuses that, the request gets the refusal.
+func (s *session) askToWait(r *request, l *link) {
+	words := []string{"WAIT", "0", "0"}
+	if command.Equal(word(r, 0), "waitaof") {
+		words = []string{string(word(r, 0)), "0", "0", "0"}
+	}
+	l.call(func(reply []byte) {
+		if s.waitWorks = !resp.Failed(reply); !s.waitWorks {
+			code, text, _ := strings.Cut(strings.TrimSuffix(string(reply[1:]), "\r\n"), " ")
+			r.failure = &failure{code: code, text: text}
+		}
+	}, words...)
 }
 
 func (s *session) wrote(l *link) {
