@@ -88,6 +88,7 @@ func (s *session) read(data []byte, limit int) int {
 		r.info = s.relay.commands.Classify(raw, false)
 		r.streamed, r.partial, s.streaming = true, true, r
 	}
+	r.afterEmpty, s.scanner.Empty = s.scanner.Empty > 0, 0
 	s.reading, s.queued, r.since = nil, s.queued+r.size(), s.relay.now()
 	s.queue.push(r)
 	return max(used, 1)

@@ -26,6 +26,8 @@ type request struct {
 	streamed, partial bool
 	// refused has a reply, not passed on, which shows that it did not run.
 	refused bool
+	// afterEmpty follows an empty request, which uses up a CLIENT REPLY SKIP.
+	afterEmpty bool
 
 	// failure, if set, is the error that it gets in place of being sent. In a transaction a quiet one shows only at EXEC.
 	failure *failure

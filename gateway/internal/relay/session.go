@@ -136,7 +136,7 @@ func (s *session) complete() {
 	s.relay.recycle(r)
 }
 
-func (s *session) muted() bool { return s.replyOff || s.skip }
+func (s *session) muted() bool { return s.replyOff || s.skip && !s.queue.head().afterEmpty }
 
 // answer completes the first request, which is not in flight, with a reply of the gateway's own.
 func (s *session) answer(reply []byte) {

@@ -85,7 +85,7 @@ func (s *session) apply(l *link, r *request, frame []byte) (_ []byte, always boo
 		case "off":
 			s.replyOff = true
 		case "skip":
-			s.skip, s.skipNext = true, !s.replyOff
+			s.skip, s.skipNext, r.afterEmpty = true, !s.replyOff, false
 		}
 	case command.Multi:
 		s.tx, s.multiWorks = &transaction{}, true

@@ -25,6 +25,8 @@ type Requests struct {
 	Count int
 	// Longest is the greatest length that one of them is declared to have.
 	Longest int64
+	// Empty counts the empty requests that have been skipped.
+	Empty int
 
 	// words is how many have yet to begin. body is what is left of the one being read, with its line end.
 	words int
@@ -94,6 +96,8 @@ func (r *Requests) scanLine(out, data []byte) (_ []byte, used int, whole bool, e
 	}
 	if count > 0 {
 		r.Count, r.words, r.Longest, out = int(count), int(count), 0, append(out, line...)
+	} else {
+		r.Empty++
 	}
 	return out, used, false, nil
 }
@@ -132,6 +136,7 @@ func (r *Requests) inline(out, line []byte) ([]byte, error) {
 		words = append(words, word.Text)
 	}
 	if r.Count, r.Longest = len(words), 0; len(words) == 0 {
+		r.Empty++
 		return out, nil
 	}
 	return AppendCommand(out, words...), nil
