@@ -34,7 +34,7 @@ func (s *session) take(l *link, r *request, frame []byte) (header int) {
 	if !failed {
 		s.admitted = true
 		s.pinned = s.pinned || r.info.Is(command.Pins) && l.use == own
-	} else if resp.FailedWith(frame, "ERR Protocol error") && r.streamed {
+	} else if resp.FailedWith(frame, "ERR Protocol error") && (r.streamed || !s.admitted && l.server.locked) {
 		r.failure = &failure{closes: true}
 	}
 	always := false
