@@ -15,7 +15,7 @@ const (
 	maxShared = 32
 )
 
-// Budget bounds the memory that the clients of all relays hold. Going over it closes nobody: reading slows down.
+// Budget bounds the memory that the clients of all relays hold. While it is spent, each has only a small allowance.
 type Budget struct {
 	// Client is how many bytes may wait for one client in each direction, and Total for all of them.
 	Client, Total int

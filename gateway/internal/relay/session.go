@@ -8,7 +8,7 @@ import (
 	"regent/gateway/internal/wire"
 )
 
-// lingerLimit is how long a client that is being closed gets to read its last replies.
+// lingerLimit is how long a client that is being closed may take none of its last replies.
 const lingerLimit = 10 * time.Second
 
 // session is one client.
@@ -113,7 +113,7 @@ func (s *session) advance() {
 
 // leave closes a session that is to send no more, once it has its replies.
 func (s *session) leave() {
-	unfinished := s.reading != nil || s.streaming != nil || s.tx != nil
+	unfinished := s.reading != nil && len(s.reading.raw) > 0 || s.streaming != nil || s.tx != nil
 	switch head := s.queue.head(); {
 	case head == nil && (s.ended || !unfinished), head != nil && head.partial && s.ended && s.backlog.Len() == 0:
 		s.close()
@@ -148,8 +148,10 @@ func (s *session) answer(reply []byte) {
 
 func (s *session) sweep() {
 	r := s.relay
-	if s.paused && s.full() && r.now()-s.took > r.MaxWait {
-		s.drop("it sends more and takes no replies; read them as they come, or raise client-buffer")
+	// One that has only stopped reading is left alone for as long as nobody else needs the room.
+	stuck := s.paused || s.state.subscriptions > 0 || r.allowance(largeBuffer) < largeBuffer
+	if stuck && s.full() && r.now()-s.took > r.MaxWait {
+		s.drop("it takes no replies; read them as they come, or raise client-buffer and total-buffer")
 		return
 	}
 	if s.sent == 0 && s.side != nil && s.side.idle() {

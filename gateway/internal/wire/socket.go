@@ -38,6 +38,7 @@ type Socket struct {
 	shutting, shut bool
 	// finish is set once the handler is done with the socket.
 	finish *time.Timer
+	linger time.Duration
 }
 
 // Write queues a copy of data.
@@ -86,13 +87,13 @@ func (s *Socket) CloseWrite() {
 	s.markDirty()
 }
 
-// Finish closes the socket once the peer has all that was written, or after limit. Meanwhile input is discarded, since
+// Finish closes the socket once the peer has all that was written, or takes none for limit. Meanwhile input is discarded, since
 // closing on unread input would reset the connection, and the last reply might be lost.
 func (s *Socket) Finish(limit time.Duration) {
 	if s.closed || s.finish != nil {
 		return
 	}
-	s.handler, s.finish = discard{}, s.loop.After(limit, s.Close)
+	s.handler, s.finish, s.linger = discard{}, s.loop.After(limit, s.Close), limit
 	s.Pause(false)
 	s.CloseWrite()
 }
@@ -128,7 +129,9 @@ func (s *Socket) sent(n int, err error) {
 		s.shut = true
 		s.transport.closeWrite()
 	}
-	if n > 0 {
+	if n > 0 && s.finish != nil {
+		s.finish.Reset(s.linger)
+	} else if n > 0 {
 		s.handler.Sent()
 	}
 	s.closeIfFinished()
