@@ -26,27 +26,32 @@ func startGate(t *testing.T, targets []string) *gate {
 	g := &gate{open: sync.OnceFunc(func() { close(opened) })}
 	t.Cleanup(g.open)
 	for _, target := range targets {
-		listener, err := net.Listen("tcp", lab.Addr(t))
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { listener.Close() })
-		g.addrs = append(g.addrs, listener.Addr().String())
-		go func() {
-			for {
-				conn, err := listener.Accept()
-				if err != nil {
-					return
-				}
-				g.accepted.Store(true)
-				go func() {
-					<-opened
-					relay(conn, target)
-				}()
-			}
-		}()
+		g.addrs = append(g.addrs, serve(t, func(conn net.Conn) {
+			g.accepted.Store(true)
+			<-opened
+			relay(conn, target)
+		}))
 	}
 	return g
+}
+
+// serve listens until the test ends, and handles each connection in a goroutine of its own.
+func serve(t *testing.T, handle func(net.Conn)) (addr string) {
+	listener, err := net.Listen("tcp", lab.Addr(t))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { listener.Close() })
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go handle(conn)
+		}
+	}()
+	return listener.Addr().String()
 }
 
 func (g *gate) reached() error {

@@ -25,9 +25,11 @@ const (
 )
 
 // program is a script in testdata. It gets the group, the password and the addresses as arguments, and
-// one request a line on its standard input: write, read, reopen, enqueue or version, then a key and a
-// value. It answers each with a line on descriptor 3: ok and any result, or else the error.
+// one request a line on its standard input: write, read, reopen, push, enqueue or version, then a key and a
+// value. It answers each with a line on descriptor 3: ok and any result, or else the error. With a redis://
+// URL for its address, it knows nothing of Sentinel.
 type program struct {
+	*lab.Process
 	t        *testing.T
 	requests io.Writer
 	answers  *os.File
@@ -51,8 +53,7 @@ func startProgram(t *testing.T, command, addrs []string) *program {
 	defer theirs.Close()
 	t.Cleanup(func() { answers.Close() })
 	cmd.ExtraFiles = []*os.File{theirs}
-	lab.StartProcess(t, "application", cmd)
-	return &program{t: t, requests: requests, answers: answers, lines: bufio.NewScanner(answers)}
+	return &program{Process: lab.StartProcess(t, "application", cmd), t: t, requests: requests, answers: answers, lines: bufio.NewScanner(answers)}
 }
 
 func (p *program) ask(verb, key, value string) (string, error) {

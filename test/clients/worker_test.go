@@ -69,15 +69,25 @@ func (w *worker) enqueue() (job int, err error) {
 	return w.sent, w.producer.do("enqueue", w.queue, strconv.Itoa(w.sent))
 }
 
+// runs yields each run of a job, with its time.
+func (w *worker) runs(yield func(job int, at time.Time) bool) {
+	text, _ := os.ReadFile(w.done)
+	for line := range strings.Lines(string(text)) {
+		number, at, _ := strings.Cut(strings.TrimSpace(line), " ")
+		job, _ := strconv.Atoi(number)
+		seconds, _ := strconv.ParseFloat(at, 64)
+		if !strings.HasSuffix(line, "\n") || !yield(job, time.UnixMicro(int64(seconds*1e6))) {
+			return
+		}
+	}
+}
+
 // ran is when each job first ran.
 func (w *worker) ran() map[int]time.Time {
-	text, _ := os.ReadFile(w.done)
 	ran := map[int]time.Time{}
-	for line := range strings.Lines(string(text)) {
-		var job int
-		var seconds float64
-		if _, err := fmt.Sscan(line, &job, &seconds); err == nil && strings.HasSuffix(line, "\n") && ran[job].IsZero() {
-			ran[job] = time.UnixMicro(int64(seconds * 1e6))
+	for job, at := range w.runs {
+		if ran[job].IsZero() {
+			ran[job] = at
 		}
 	}
 	return ran

@@ -23,7 +23,12 @@ function lookUp(callable $ask): array
 
 function open(string $role): Redis
 {
-    global $group;
+    global $group, $addrs;
+    $redis = new Redis();
+    if (str_starts_with($addrs[0], 'redis://')) {
+        $redis->connect(parse_url($addrs[0], PHP_URL_HOST), parse_url($addrs[0], PHP_URL_PORT));
+        return $redis;
+    }
     [$host, $port] = lookUp(function (RedisSentinel $sentinel) use ($group, $role) {
         if ($role === 'master') {
             return $sentinel->getMasterAddrByName($group);
@@ -32,7 +37,6 @@ function open(string $role): Redis
         $replica = $fit ? $fit[array_rand($fit)] : null;
         return $replica ? [$replica['ip'], $replica['port']] : false;
     });
-    $redis = new Redis();
     $redis->connect($host, (int) $port);
     if ($redis->role()[0] !== $role) {
         throw new RedisException("$host:$port is no $role");
@@ -72,14 +76,16 @@ $answers = fopen('php://fd/3', 'w');
 while ($line = fgets(STDIN)) {
     [$verb, $key, $member] = explode(' ', trim($line));
     try {
-        match ($verb) {
+        $result = match ($verb) {
             'write' => call('sAdd', $key, $member),
+            'push' => call('rPush', $key, $member) ? call('lIndex', $key, -1) : null,
             'enqueue' => call('lPush', $key, $member),
             // A connection that was kept would stay with its replica through a promotion.
             'read' => open('slave')->sIsMember($key, $member) ?: throw new LogicException('the replica lacks the member'),
-            'reopen', 'version' => null,
+            'reopen' => null,
+            'version' => phpversion('redis'),
         };
-        fwrite($answers, $verb === 'version' ? 'ok ' . phpversion('redis') . "\n" : "ok\n");
+        fwrite($answers, "ok $result\n");
     } catch (Exception $error) {
         fwrite($answers, json_encode($error->getMessage()) . "\n");
     }

@@ -8,10 +8,13 @@ import redis
 from redis.sentinel import Sentinel
 
 group, password, *addrs = sys.argv[1:]
-nodes = [(host, int(port)) for host, port in (addr.split(":") for addr in addrs)]
-sentinel = Sentinel(nodes, min_other_sentinels=1, sentinel_kwargs={"password": password})
-master = sentinel.master_for(group)
-replica = sentinel.slave_for(group)
+if addrs[0].startswith("redis://"):
+    master = redis.from_url(addrs[0])
+else:
+    nodes = [(host, int(port)) for host, port in (addr.split(":") for addr in addrs)]
+    sentinel = Sentinel(nodes, min_other_sentinels=1, sentinel_kwargs={"password": password})
+    master = sentinel.master_for(group)
+    replica = sentinel.slave_for(group)
 
 last = "0"
 while queue := os.environ.get("QUEUE"):
@@ -29,6 +32,10 @@ with os.fdopen(3, "w", buffering=1) as answers:
         try:
             if verb == "write":
                 master.sadd(key, member)
+            elif verb == "push":
+                master.rpush(key, member)
+                print("ok", master.lindex(key, -1).decode(), file=answers)
+                continue
             elif verb == "enqueue":
                 master.xadd(key, {"job": member})
             elif verb == "reopen":

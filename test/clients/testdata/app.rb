@@ -4,7 +4,7 @@ require "redis"
 group, password, *addrs = ARGV
 sentinels = addrs.map { |addr| addr.split(":") }.map { |host, port| { host: host, port: port.to_i, password: password } }
 connect = ->(role) { Redis.new(url: "redis://#{group}", sentinels: sentinels, role: role) }
-master = connect.(:master)
+master = addrs[0].start_with?("redis://") ? Redis.new(url: addrs[0]) : connect.(:master)
 replica = connect.(:slave)
 
 if (queue = ENV["QUEUE"])
@@ -22,6 +22,9 @@ $stdin.each_line do |line|
   verb, key, member = line.split
   case verb
   when "write" then master.sadd?(key, member)
+  when "push"
+    master.rpush(key, member)
+    next answers.puts("ok #{master.lindex(key, -1)}")
   when "enqueue" then master.lpush(key, member)
   when "read" then replica.sismember(key, member) or raise "the replica lacks the member"
   when "reopen"

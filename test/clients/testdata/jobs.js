@@ -6,7 +6,7 @@ import { Queue, Worker } from "bullmq";
 
 const [name, sentinelPassword, ...addrs] = process.argv.slice(2);
 const sentinels = addrs.map((addr) => ({ host: addr.split(":")[0], port: Number(addr.split(":")[1]) }));
-const options = { connection: { name, sentinels, sentinelPassword } };
+const options = { connection: addrs[0].startsWith("redis://") ? { url: addrs[0] } : { name, sentinels, sentinelPassword } };
 const log = (error) => console.error(String(error));
 
 if (process.env.QUEUE) {

@@ -8,8 +8,11 @@ import celery
 
 group, password, *addrs = sys.argv[1:]
 app = celery.Celery("jobs")
-app.conf.broker_url = ";".join(f"sentinel://{addr}" for addr in addrs)
-app.conf.broker_transport_options = {"master_name": group, "sentinel_kwargs": {"password": password}}
+if addrs[0].startswith("redis://"):
+    app.conf.broker_url = addrs[0]
+else:
+    app.conf.broker_url = ";".join(f"sentinel://{addr}" for addr in addrs)
+    app.conf.broker_transport_options = {"master_name": group, "sentinel_kwargs": {"password": password}}
 
 
 @app.task(name="record")

@@ -4,7 +4,7 @@ require "sidekiq"
 # The sidekiq command leaves the words that are not its options in ARGV.
 group, password, *addrs = ARGV
 sentinels = addrs.map { |addr| addr.split(":") }.map { |host, port| { host: host, port: port.to_i, password: password } }
-redis = { url: "redis://#{group}", sentinels: sentinels, role: :master }
+redis = addrs[0].start_with?("redis://") ? { url: addrs[0] } : { url: "redis://#{group}", sentinels: sentinels, role: :master }
 Sidekiq.configure_server { |config| config.redis = redis }
 Sidekiq.configure_client { |config| config.redis = redis }
 
