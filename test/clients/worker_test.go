@@ -19,7 +19,7 @@ import (
 // queueKind is a way to run jobs. Its producer is a program that serves enqueue. Its worker gets the same
 // arguments, takes jobs from the queue that QUEUE names, and for each appends a line to the file that DONE
 // names: the job and the Unix time. The workers on plain libraries retry after a lost connection, which is
-// what Sentinel gives them, and exit on any other error.
+// what Sentinel gives them, and after the gateway's INDOUBT. They exit on any other error.
 type queueKind struct {
 	producer []string
 	// worker is the same as producer unless it is set.

@@ -69,6 +69,8 @@ while ($queue = getenv('QUEUE')) {
         // READONLY is no surprise: the library reconnects to the same address by itself.
         error_log($error->getMessage());
         usleep(100_000);
+    } catch (UnexpectedValueException $error) {
+        error_log(str_starts_with($error->getMessage(), 'INDOUBT') ? $error->getMessage() : throw $error);
     }
 }
 

@@ -14,6 +14,9 @@ if (queue = ENV["QUEUE"])
   rescue Redis::BaseConnectionError, Errno::ECONNRESET => error
     warn error.inspect
     sleep 0.1
+  rescue Redis::CommandError => error
+    raise unless error.message.start_with?("INDOUBT")
+    warn error.inspect
   end
 end
 

@@ -1,6 +1,10 @@
 # A producer on Sidekiq, and the file that the sidekiq command loads. worker_test.go describes both.
 require "sidekiq"
 
+# Debian pairs this Sidekiq with a redis-rb that warns of it at each job. The tests take any line in a log for trouble.
+Redis.silence_deprecations = true
+Redis.sadd_returns_boolean = false
+
 # The sidekiq command leaves the words that are not its options in ARGV.
 group, password, *addrs = ARGV
 sentinels = addrs.map { |addr| addr.split(":") }.map { |host, port| { host: host, port: port.to_i, password: password } }
