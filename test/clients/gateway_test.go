@@ -6,6 +6,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -129,6 +130,9 @@ func (tn *tenant) made() int {
 	return tn.calls
 }
 
+// routine is all that is logged while nothing fails: Sidekiq's lines for each job, and its advice on a busy machine.
+var routine = regexp.MustCompile(`.* INFO: (start|done)\n|.* WARN: Your Redis network connection is performing(.*\n){4}CPU overloaded.*\n\n`)
+
 // troubles returns, since it was last asked, the calls that failed, what the taps noted, and what the processes logged.
 func (tn *tenant) troubles() (all []string) {
 	tn.mu.Lock()
@@ -143,11 +147,8 @@ func (tn *tenant) troubles() (all []string) {
 	for _, p := range tn.processes {
 		log := p.Log()
 		log = log[:strings.LastIndexByte(log, '\n')+1]
-		for line := range strings.Lines(log[tn.logged[p]:]) {
-			// Sidekiq logs the start and the end of each job. The others log nothing while all is well.
-			if !strings.Contains(line, " INFO: start") && !strings.Contains(line, " INFO: done") {
-				all = append(all, "it logged: "+strings.TrimSpace(line))
-			}
+		for line := range strings.Lines(routine.ReplaceAllString(log[tn.logged[p]:], "")) {
+			all = append(all, "it logged: "+strings.TrimSpace(line))
 		}
 		tn.logged[p] = len(log)
 	}

@@ -5,6 +5,7 @@ import sys
 import time
 
 import celery
+import redis
 
 group, password, *addrs = sys.argv[1:]
 app = celery.Celery("jobs")
@@ -22,6 +23,8 @@ def record(job):
 
 
 if queue := os.environ.get("QUEUE"):
+    # A worker exits at any error reply, and the gateway gives this one in a crash. docs/clients.md has the same line.
+    redis.connection.BaseParser.EXCEPTION_CLASSES["INDOUBT"] = redis.ConnectionError
     app.worker_main(["worker", "--queues", queue, "--hostname", f"{queue}@localhost"])
     sys.exit("the worker has stopped")
 
