@@ -80,6 +80,7 @@ func (u upset) stage(t *testing.T, f front) (calm, upset tally) {
 	tr := startGatewayTrial(t, u.downAfter, minAcks)
 	addr, fault := tr.open(t, f).addr, u.prepare(t, tr)
 	c := startCrowd(t, addr, u.clients, u.period)
+	c.awaitAll()
 	warmUp := c.take()
 	// The longest of Regent's beats is a second.
 	time.Sleep(300*time.Millisecond + rand.N(time.Second))
