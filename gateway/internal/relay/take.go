@@ -49,7 +49,11 @@ func (s *session) take(l *link, r *request, frame []byte) (header int) {
 		if r.writes() && (!failed || r.info.Is(command.Script)) {
 			s.wrote(l)
 		}
-		if s.state.caching = nil; kind != command.Plain {
+		// CLIENT CACHING before MULTI holds for the whole transaction.
+		if kind != command.Multi || failed {
+			s.state.caching = nil
+		}
+		if kind != command.Plain {
 			frame, always = s.apply(l, r, frame)
 		}
 	}

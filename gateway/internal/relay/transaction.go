@@ -184,7 +184,7 @@ func (s *session) answerInTransaction(r *request) bool {
 
 // endTransaction also has Redis forget any keys that have been watched since the watch was broken.
 func (s *session) endTransaction() {
-	if s.tx = nil; s.watching {
+	if s.tx, s.state.caching = nil, nil; s.watching {
 		s.dropOwn()
 	}
 	s.watch = watch{}
