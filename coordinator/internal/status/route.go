@@ -19,10 +19,17 @@ func route(stored *raftstore.Group, instances []api.Instance) api.Route {
 			r.Replicas = append(r.Replicas, api.Process{Addr: in.Addr, RunID: in.RunID})
 		}
 	}
+	// A basis speaks of the id that was served last, which need not be the one that the master had before.
+	last := ""
 	for _, link := range state.History {
 		if link.ID == state.Tip && link.Basis.Whole {
 			r.Continues = link.Parent
+		} else if link.Served {
+			last = link.ID
 		}
+	}
+	if r.Continues != last {
+		r.Continues = ""
 	}
 	if c := state.Change; c != nil && c.Phase != "prepare" && c.Phase != "repoint" {
 		r.Hold = c.ID
