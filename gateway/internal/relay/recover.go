@@ -95,6 +95,10 @@ func (s *session) recover(l *link) {
 			r.quiet = inTx
 		}
 		failed = failed || r.failure != nil
+		// Redis may be closing the link over this very request, such as for a reply beyond its limit.
+		if l.use == shared {
+			s.pinned, r.resent = s.pinned || r.resent, true
+		}
 	}
 	if failed {
 		s.failPipeline(nil, nil)

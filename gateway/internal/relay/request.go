@@ -26,6 +26,8 @@ type request struct {
 	streamed, partial bool
 	// refused has a reply, not passed on, which shows that it did not run.
 	refused bool
+	// resent has been in flight on a shared link that was lost.
+	resent bool
 	// afterEmpty follows an empty request, which uses up a CLIENT REPLY SKIP.
 	afterEmpty bool
 
