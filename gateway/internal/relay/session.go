@@ -117,7 +117,9 @@ func (s *session) leave() {
 	switch head := s.queue.head(); {
 	case head == nil && (s.ended || !unfinished), head != nil && head.partial && s.ended && s.backlog.Len() == 0:
 		s.close()
-	case s.sent > 0 && head.blocks():
+	case s.sent > 0 && head.blocks() && s.on.use == side && s.ended:
+		s.close()
+	case s.sent > 0 && head.blocks() && s.on.use == own:
 		// Redis then ends the command, unless it has just served it.
 		s.on.socket.CloseWrite()
 	}
