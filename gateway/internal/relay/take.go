@@ -129,6 +129,7 @@ func (s *session) applyToConnection(l *link, r *request, frame []byte) {
 		st.special = st.special || r.info.Kind == command.Option
 	case command.ClientID:
 		c := resp.Cursor(frame)
+		s.askedID = true
 		s.told(l, resp.Number(c.Text()))
 	case command.Tracking:
 		s.track(resp.Words(r.raw))

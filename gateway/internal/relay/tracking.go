@@ -23,15 +23,20 @@ type tracking struct {
 	redirect  *session
 	followers map[*session]struct{}
 	// ids are the client ids that the client has been told, by which another may name it.
-	ids             []int64
-	invalidationDue bool
+	ids []int64
+	// askedID means that it has sent CLIENT ID, and so is more likely to be named than one that has only said HELLO.
+	askedID, invalidationDue bool
 }
 
 func (s *session) told(l *link, id int64) {
 	if id <= 0 {
 		return
 	}
-	if l.id, s.relay.byID[id] = id, s; slices.Contains(s.ids, id) {
+	// Each master counts for itself, so another session may have been told the same by an earlier one.
+	if other := s.relay.byID[id]; other == nil || s.askedID || !other.askedID && !other.standing() {
+		s.relay.byID[id] = s
+	}
+	if l.id = id; slices.Contains(s.ids, id) {
 		return
 	}
 	if len(s.ids) == maxIDs {
