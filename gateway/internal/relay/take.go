@@ -63,6 +63,8 @@ func (s *session) take(l *link, r *request, frame []byte) (header int) {
 	}
 	if s.state.size > s.relay.Budget.Client {
 		s.drop("its subscriptions take more than client-buffer")
+	} else if s.tx != nil && s.tx.specialSize > s.relay.Budget.Client {
+		s.drop("its transaction has more than client-buffer of commands that change the connection")
 	}
 	return header
 }
