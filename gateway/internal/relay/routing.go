@@ -114,7 +114,7 @@ func (r *Relay) opened(sv *server) {
 // succeed settles what was left open at the last master.
 func (r *Relay) succeed(sv *server) {
 	old := r.served
-	r.served = sv
+	r.served, sv.handingOver = sv, false
 	if sv != old && !r.Reads {
 		r.Log.Info("sending commands to the master", "master", sv.process.Addr)
 	}
