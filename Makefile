@@ -16,7 +16,7 @@ TAGS := bench,chaos,clients,deploy,limits
 LINT_VERSION := v2.15.0
 LINT := bin/tools/$(LINT_VERSION)/golangci-lint
 
-.PHONY: build demo test compat test-limits fuzz simulate bench-verify test-clients test-deploy dist lint bench soak chaos clean redis
+.PHONY: build demo test compat test-limits fuzz simulate bench-verify test-clients test-deploy dist lint bench soak chaos chaos-gateways clean redis
 
 build:
 	$(GO) build -o bin/regent ./cmd/regent
@@ -95,16 +95,19 @@ bench: redis
 soak:
 	@$(MAKE) --no-print-directory bench PARTS=soak
 
-# It runs once for each min-acks. make chaos FAULTS=500 SEED=7 MIN_ACKS=0
+# It runs once for each min-acks, and then through gateways unless MIN_ACKS is given. make chaos FAULTS=500 SEED=7 MIN_ACKS=0
 MIN_ACKS ?= 0 1
+CHAOS = $(GO) test -tags chaos -count=1 -timeout 0 $(if $(SEED),-seed $(SEED)) $(if $(FAULTS),-faults $(FAULTS)) $(ARGS)
 chaos: redis
 	@scripts/need.sh ip nft nsenter unshare
 	$(GO) test -tags chaos -count=1 -run '^TestHostNames' ./test/e2e
-	$(GO) test -tags chaos -count=1 -skip '^TestChaos$$' ./test/chaos
-	cd test/chaos && for acks in $(MIN_ACKS); do \
-		$(GO) test -tags chaos -count=1 -timeout 0 -run '^TestChaos$$' -min-acks $$acks \
-			$(if $(SEED),-seed $(SEED)) $(if $(FAULTS),-faults $(FAULTS)) $(ARGS) || exit; \
-	done
+	$(GO) test -tags chaos -count=1 -skip '^TestChaos' ./test/chaos
+	cd test/chaos && for acks in $(MIN_ACKS); do $(CHAOS) -run '^TestChaos$$' -min-acks $$acks || exit; done
+	$(if $(filter file,$(origin MIN_ACKS)),@$(MAKE) --no-print-directory chaos-gateways)
+
+chaos-gateways: redis
+	@scripts/need.sh ip nft nsenter unshare
+	cd test/chaos && $(CHAOS) -run '^TestChaosThroughGateways$$'
 
 redis:
 	@scripts/need.sh redis-server

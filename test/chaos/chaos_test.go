@@ -25,6 +25,7 @@ var (
 	minAcks  = flag.Int("min-acks", 1, "the groups' min-acks, 0 or 1")
 	loose    = flag.Bool("default-bounds", false, "leave max-loss and max-loss-bytes unset, as a release without them needs")
 	goOn     = flag.Bool("keep-going", false, "go on after a failed check, for as long as the groups can be healed")
+	durable  = flag.Bool("durable", true, "give the gateways --durable; without it the checks should fail")
 )
 
 const (
@@ -49,12 +50,32 @@ func TestChaos(t *testing.T) {
 	if *loose {
 		terms = defaultTerms(*minAcks)
 	}
+	s := play(t, fmt.Sprint("acks", *minAcks), fmt.Sprint("chaos MIN_ACKS=", *minAcks), func() *world { return newWorld(t, terms, fleet...) }, (*schedule).writersRound)
+	s.summarizeLosses()
+}
+
+func TestChaosThroughGateways(t *testing.T) {
+	if *faults < 1 {
+		t.Fatal("-faults must be 1 or more")
+	}
+	var flags []string
+	if *durable {
+		flags = []string{"--durable"}
+	}
+	s := play(t, "gateways", "chaos-gateways", func() *world { return newGatewayWorld(t, flags, fleet...) }, (*schedule).clientsRound)
+	reads, writes := s.outcomes()
+	printCounts("reads", reads)
+	printCounts("writes", writes)
+}
+
+// play injects the faults in rounds, each of which returns the totals so far. The target is make's for this run.
+func play(t *testing.T, name, target string, start func() *world, round func(s *schedule, keep string) string) *schedule {
 	seed := *seedFlag
 	if seed == 0 {
 		seed = 1 + rand.Uint64N(1e9)
 	}
-	fmt.Printf("chaos: min-acks %d, seed %d, %d faults\n", *minAcks, seed, *faults)
-	keep := filepath.Join(lab.Root(t), "bin", "chaos", fmt.Sprintf("%d-acks%d-%s", seed, *minAcks, time.Now().Format("150405")))
+	fmt.Printf("chaos: make %s SEED=%d FAULTS=%d, on version %s\n", target, seed, *faults, lab.RedisVersion())
+	keep := filepath.Join(lab.Root(t), "bin", "chaos", fmt.Sprintf("%d-%s-%s", seed, name, time.Now().Format("150405")))
 	t.Setenv("LAB_KEEP", keep)
 	t.Setenv("LAB_TAIL", "0")
 	// A node's panic or data race fails the test only as the world is taken down, so this comes after.
@@ -66,23 +87,53 @@ func TestChaos(t *testing.T) {
 				s.explain(keep, roundStart)
 			}
 			fmt.Printf("chaos: seed %d failed. The whole timeline and all logs are in %s\n", seed, keep)
-			fmt.Printf("chaos: draw the same faults with: make chaos MIN_ACKS=%d SEED=%d FAULTS=%d\n", *minAcks, seed, *faults)
+			fmt.Printf("chaos: draw the same faults with: make %s SEED=%d FAULTS=%d\n", target, seed, *faults)
 		}
 	})
 
-	s = newSchedule(newWorld(t, terms, fleet...), seed)
+	s = newSchedule(start(), seed)
 	defer s.requests.Wait()
-	start := time.Now()
+	began := time.Now()
 	for s.injected < *faults {
 		roundStart = s.timelineLength()
-		for end := min(s.injected+roundSize, *faults); s.injected < end; {
-			s.inject()
-		}
-		s.drain()
-		s.check(keep)
-		fmt.Printf("chaos: %d faults in %s, %s\n", s.injected, time.Since(start).Round(time.Second), s.totals())
+		totals := round(s, keep)
+		changes, terms := s.changes()
+		fmt.Printf("chaos: %d faults in %s, %d changes of master, %d Raft terms, %s\n", s.injected, time.Since(began).Round(time.Second), changes, terms, totals)
 	}
 	s.summarize()
+	return s
+}
+
+func (s *schedule) injectAndHeal(keep string) {
+	for end := min(s.injected+roundSize, *faults); s.injected < end; {
+		s.inject()
+	}
+	s.drain()
+	s.check(keep)
+}
+
+func (s *schedule) writersRound(keep string) string {
+	s.injectAndHeal(keep)
+	taken, confirmed := 0, 0
+	for _, g := range s.groups {
+		sum := g.tally()
+		taken, confirmed = taken+sum.taken, confirmed+sum.confirmed
+	}
+	return fmt.Sprintf("%d writes, %d confirmed", taken, confirmed)
+}
+
+func (s *schedule) clientsRound(keep string) string {
+	stop := s.startClients()
+	s.injectAndHeal(keep)
+	stop()
+	var errs []error
+	for _, g := range s.groups {
+		writes, order := s.checkClients(g, keep)
+		errs = append(errs, writes, order)
+	}
+	s.report(keep, errors.Join(errs...), false)
+	reads, writes := s.outcomes()
+	return fmt.Sprintf("%d reads and %d writes answered, %d writes INDOUBT", reads[answered], writes[answered], writes[inDoubt])
 }
 
 // check holds every group to the two conditions, then does an operator's work and sees that it heals.
@@ -128,21 +179,18 @@ func (s *schedule) report(keep string, err error, goOn bool) {
 	fmt.Println("chaos: FAILED:", text)
 }
 
-func (s *schedule) totals() string {
-	taken, confirmed := 0, 0
-	for _, g := range s.groups {
-		sum := g.tally()
-		taken, confirmed = taken+sum.taken, confirmed+sum.confirmed
-	}
-	changes, terms := s.changes()
-	return fmt.Sprintf("%d changes of master, %d Raft terms, %d writes, %d confirmed", changes, terms, taken, confirmed)
-}
-
 func (s *schedule) summarize() {
-	for _, kind := range kinds {
+	for _, kind := range s.mix {
 		fmt.Printf("%6d %s\n", s.byKind[kind.name], kind.name)
 	}
 	fmt.Printf("chaos: %d faults began while another was in force. The slowest healing took %s.\n", s.overlapped, s.slowestHeal.Round(100*time.Millisecond))
+	printCounts("work for an operator", s.calls)
+	if changes, _ := s.changes(); changes == 0 && s.injected >= roundSize {
+		s.t.Error("no master changed, so the run shows nothing")
+	}
+}
+
+func (s *schedule) summarizeLosses() {
 	gone := map[fate]int{}
 	for _, g := range s.groups {
 		for fate, count := range g.tally().gone {
@@ -150,10 +198,6 @@ func (s *schedule) summarize() {
 		}
 	}
 	printCounts("writes that no server holds any more", gone)
-	printCounts("work for an operator", s.calls)
-	if changes, _ := s.changes(); changes == 0 && s.injected >= roundSize {
-		s.t.Error("no master changed, so the run shows nothing")
-	}
 }
 
 func printCounts[K ~string](title string, counts map[K]int) {

@@ -70,7 +70,7 @@ func (w *world) checkRests(g *group, limit time.Duration) (r rest, err error) {
 			}
 		}
 		if r.starved = g.minAcks > 0 && len(r.quarantined) == len(g.servers)-1; !r.starved {
-			errs = append(errs, g.writers[0].served(master, began))
+			errs = append(errs, g.served(master, began))
 		}
 		if err := errors.Join(errs...); err != nil {
 			return fmt.Errorf("%w\n%s", err, lab.Describe(view))
@@ -85,6 +85,14 @@ func (w *world) checkRests(g *group, limit time.Duration) (r rest, err error) {
 		return r, fmt.Errorf("group %s needs an operator though min-acks had its proof: every replica of %s is quarantined", g.name, r.master.Addr)
 	}
 	return r, nil
+}
+
+// served fails unless the group has taken writes since that time, from those who should find its master.
+func (g *group) served(master *server, since time.Time) error {
+	if g.clients != nil {
+		return g.clientsServed(since)
+	}
+	return g.writers[0].served(master, since)
 }
 
 // agreesOnMaster is a check that each node names the master that the first did, with no change under way.
@@ -110,7 +118,7 @@ func (w *world) checkHealed(g *group, limit time.Duration) (master *server, err 
 		if master = g.at(view.Master); master == nil {
 			return fmt.Errorf("%s is no member", view.Master)
 		}
-		errs := []error{master.IsMaster(), g.writers[0].served(master, began)}
+		errs := []error{master.IsMaster(), g.served(master, began)}
 		for _, s := range g.except(master) {
 			errs = append(errs, s.Follows(master.Addr))
 		}

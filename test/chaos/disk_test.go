@@ -21,6 +21,9 @@ var (
 	loggedWrite  = regexp.MustCompile(`\*4\r\n\$6\r\nSETBIT\r\n\$\d+\r\n` + writesKey + `\r\n\$\d+\r\n(\d+)\r\n`)
 )
 
+// logRate is about how many bytes the gateways' clients add to an append-only file in a second.
+const logRate = 8 << 10
+
 // bootUpstream is the master in the server's config file, or "".
 func (s *server) bootUpstream() string {
 	config, _ := os.ReadFile(s.ConfigFile)
@@ -30,9 +33,9 @@ func (s *server) bootUpstream() string {
 	return ""
 }
 
-// truncate takes the writes made since a time off an append-only file, but for some bytes of the first.
-func (w *world) truncate(g *group, s *server, since time.Time, torn int) {
-	dir := filepath.Join(s.Dir, "appendonlydir")
+// truncate takes the last writes before a crash off an append-only file, but for some bytes of the first.
+func (w *world) truncate(c crash, at time.Time) {
+	dir := filepath.Join(c.Dir, "appendonlydir")
 	manifest, _ := os.ReadFile(filepath.Join(dir, "appendonly.aof.manifest"))
 	parts := manifestLine.FindAllSubmatch(manifest, -1)
 	if parts == nil {
@@ -44,11 +47,15 @@ func (w *world) truncate(g *group, s *server, since time.Time, torn int) {
 		w.t.Fatal(err)
 	}
 	end := len(log)
+	// The ledger does not have the writes of the gateways' clients.
+	if w.gateways != nil {
+		end = max(0, end-int(c.tail.Seconds()*logRate))
+	}
 	for _, match := range slices.Backward(loggedWrite.FindAllSubmatchIndex(log, -1)) {
-		if n, _ := strconv.Atoi(string(log[match[2]:match[3]])); !g.takenSince(n, since) {
+		if n, _ := strconv.Atoi(string(log[match[2]:match[3]])); !c.g.takenSince(n, at.Add(-c.tail)) {
 			break
 		}
-		end = min(match[0]+torn, match[1])
+		end = min(match[0]+c.torn, match[1])
 	}
 	if err := os.Truncate(path, int64(end)); err != nil {
 		w.t.Fatal(err)

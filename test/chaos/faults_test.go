@@ -24,10 +24,12 @@ type ending struct {
 	what  string
 	after time.Duration
 	do    func()
+	// ready, if set, puts it off for as long as it is false.
+	ready func() bool
 }
 
 func lasting(what string, lasts time.Duration, end func()) *fault {
-	return &fault{what, []ending{{what, lasts, end}}}
+	return &fault{what, []ending{{what: what, after: lasts, do: end}}}
 }
 
 // together is the faults as one. It leaves out those that were not possible.
@@ -52,12 +54,15 @@ type draw struct {
 	g *group
 }
 
-// kinds is the mix. A function returns nil if its fault is not possible just now.
-var kinds = []struct {
+type kind struct {
 	name   string
 	weight int
+	// inject returns nil if the fault is not possible just now.
 	inject func(draw) *fault
-}{
+}
+
+// kinds is the mix.
+var kinds = []kind{
 	{"server killed", 3, draw.killServer},
 	{"server stopped", 1, draw.stopServer},
 	{"server's power cut", 1, draw.cutPower},
@@ -124,14 +129,18 @@ func (d draw) freezeNode() *fault {
 }
 
 func (d draw) downNode(verb string, n *node, down, up func(*node)) *fault {
-	if d.downed[n] {
+	return d.downProcess(verb, n.host, func() { down(n) }, func() { up(n) })
+}
+
+func (d draw) downProcess(verb string, on *host, down, up func()) *fault {
+	if d.downed[on] {
 		return nil
 	}
-	d.downed[n] = true
-	down(n)
-	return lasting(verb+n.Name, d.duration(), func() {
-		up(n)
-		delete(d.downed, n)
+	d.downed[on] = true
+	down()
+	return lasting(verb+on.name, d.duration(), func() {
+		up()
+		delete(d.downed, on)
 	})
 }
 
@@ -154,7 +163,11 @@ func (d draw) strandMaster() *fault  { return d.isolate(d.master(d.g).host, d.no
 func (d draw) partition() *fault {
 	hosts := slices.Concat(d.g.hosts(), d.nodeHosts())
 	d.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
-	return d.isolate(hosts[:2+d.IntN(2)]...)
+	side := hosts[:2+d.IntN(2)]
+	if d.gateways != nil {
+		side = append(side, d.gateway().host)
+	}
+	return d.isolate(side...)
 }
 
 func (d draw) hideMaster() *fault {
@@ -170,14 +183,18 @@ func (d draw) cutLink() *fault {
 
 func (d draw) cutOneWay() *fault {
 	ends := []*host{d.server().host, d.node().host}
-	r := pick(d, between([]*host{pick(d, ends)}, slices.Concat(d.g.hosts(), d.nodeHosts())))
+	return d.dropOneOf(between([]*host{pick(d, ends)}, slices.Concat(d.g.hosts(), d.nodeHosts())))
+}
+
+func (d draw) dropOneOf(routes []route) *fault {
+	r := pick(d, routes)
 	return d.cut("drop what "+r.from.name+" sends to "+r.to.name, []route{r})
 }
 
 // switchover does not wait for the outcome, so that later faults can fall into it.
 func (d draw) switchover() *fault {
 	n, request := d.node(), api.FailoverRequest{}
-	if d.downed[n] {
+	if d.downed[n.host] {
 		return nil
 	}
 	what := "ask " + n.Name + " to switch " + d.g.name + " over"

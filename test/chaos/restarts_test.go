@@ -68,13 +68,20 @@ func (d draw) restartNodes() *fault { return d.killNodes(several(d, d.nodes)) }
 func (d draw) blackout() *fault {
 	how := pick(d, manners)
 	if d.IntN(4) > 0 {
-		return together(d.killNodes(several(d, d.nodes)), d.end(d.planAll(d.g, several(d, d.g.servers), how)...))
+		return d.endWithNodes(several(d, d.nodes), d.planAll(d.g, several(d, d.g.servers), how))
 	}
 	var crashes []crash
 	for _, g := range d.groups {
 		crashes = append(crashes, d.planAll(g, g.servers, how)...)
 	}
-	return together(d.killNodes(d.nodes), d.end(crashes...))
+	return d.endWithNodes(d.nodes, crashes)
+}
+
+func (d draw) endWithNodes(nodes []*node, crashes []crash) *fault {
+	if d.admit(crashes) == nil {
+		return nil
+	}
+	return together(d.killNodes(nodes), d.end(crashes...))
 }
 
 // several is two or more, in any order.
@@ -112,12 +119,15 @@ func (d draw) planAll(g *group, servers []*server, how manner) (crashes []crash)
 
 // end ends the servers at once, frozen or not, and enters what that destroyed into the ledger.
 func (w *world) end(crashes ...crash) *fault {
-	crashes = slices.DeleteFunc(crashes, func(c crash) bool { return !c.Running() })
+	crashes = slices.DeleteFunc(w.admit(crashes), func(c crash) bool { return !c.Running() })
 	var silent []*host
 	for _, c := range crashes {
 		c.steady.Lock()
 		defer c.steady.Unlock()
 		c.g.read(c.server)
+		if w.gateways != nil {
+			c.g.noteLoneMaster(c.holder)
+		}
 		if c.silent {
 			silent = append(silent, c.host)
 		}
@@ -129,21 +139,34 @@ func (w *world) end(crashes ...crash) *fault {
 	})
 	var faults []*fault
 	for _, c := range crashes {
-		if c.wipe {
-			c.Wipe()
-		} else if c.unflushed {
-			w.truncate(c.g, c.server, at.Add(-c.tail), c.torn)
+		f := lasting(fmt.Sprintf("%s %s at %s, leaving %s", c.verb, c.host.name, clock(at), w.damage(c, at)), c.down, func() { c.g.start(c.server) })
+		if w.gateways != nil && c.forgets() {
+			w.guard(c, &f.endings[0])
 		}
-		disk, kept := w.examine(c.server)
-		what := fmt.Sprintf("%s %s at %s, leaving %s that lacks %d of its writes", c.verb, c.host.name, clock(at), disk, c.g.ended(c.holder, disk, kept, at))
-		faults = append(faults, lasting(what, c.down, func() {
-			if boot := boots[c.host]; boot != nil {
-				boot()
-			}
-			c.g.start(c.server)
-		}))
+		if boot := boots[c.host]; boot != nil {
+			f.endings = slices.Insert(f.endings, 0, ending{what: "the silence of " + c.host.name, after: c.down, do: boot})
+		}
+		faults = append(faults, f)
 	}
 	return together(faults...)
+}
+
+// damage does to the files of a server that has ended what its crash calls for, and says what is left.
+func (w *world) damage(c crash, at time.Time) string {
+	if c.wipe {
+		c.Wipe()
+	} else if c.unflushed {
+		w.truncate(c, at)
+	}
+	disk, kept := w.examine(c.server)
+	lacks := c.g.ended(c.holder, disk, kept, at)
+	switch {
+	case w.gateways == nil:
+		return fmt.Sprintf("%s that lacks %d of its writes", disk, lacks)
+	case disk == fromLog && c.unflushed:
+		return fmt.Sprintf("%s that lacks its end", disk)
+	}
+	return string(disk)
 }
 
 // signal returns when the servers have ended. One that cannot save refuses SIGTERM, and is killed.

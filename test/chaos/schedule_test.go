@@ -16,8 +16,9 @@ const meanGap = 500 * time.Millisecond
 type schedule struct {
 	*world
 	seed     uint64
+	mix      []kind
 	active   []dueEnding
-	downed   map[*node]bool
+	downed   map[*host]bool
 	requests sync.WaitGroup
 	// again is the group that the next fault must hit, if any.
 	again *group
@@ -35,7 +36,11 @@ type dueEnding struct {
 }
 
 func newSchedule(w *world, seed uint64) *schedule {
-	return &schedule{world: w, seed: seed, downed: map[*node]bool{}, byKind: map[string]int{}, calls: map[string]int{}}
+	mix := kinds
+	if w.gateways != nil {
+		mix = slices.Concat(kinds, gatewayKinds)
+	}
+	return &schedule{world: w, seed: seed, mix: mix, downed: map[*host]bool{}, byKind: map[string]int{}, calls: map[string]int{}}
 }
 
 // inject adds one fault and waits until the next is due. Each has dice of its own, so that a run which
@@ -49,18 +54,20 @@ func (s *schedule) inject() {
 		gap /= 50
 	}
 	var deck []int
-	for i, kind := range kinds {
+	for i, kind := range s.mix {
 		deck = append(deck, slices.Repeat([]int{i}, kind.weight)...)
 	}
 	g := s.groups[dice.IntN(len(s.groups))]
 	if s.again != nil {
 		g = s.again
+	} else if g.clients != nil {
+		g.rush()
 	}
 	if s.again = nil; hurry {
 		s.again = g
 	}
 	for {
-		kind := kinds[deck[dice.IntN(len(deck))]]
+		kind := s.mix[deck[dice.IntN(len(deck))]]
 		f := kind.inject(draw{s, dice, g})
 		if f == nil {
 			continue
@@ -86,7 +93,7 @@ func (s *schedule) inject() {
 func (s *schedule) endDue() {
 	var kept []dueEnding
 	for _, e := range s.active {
-		if time.Now().Before(e.at) {
+		if time.Now().Before(e.at) || e.ready != nil && !e.ready() {
 			kept = append(kept, e)
 		} else {
 			s.note("end: %s", e.what)
@@ -98,8 +105,10 @@ func (s *schedule) endDue() {
 
 // drain lets every fault run out.
 func (s *schedule) drain() {
-	for ; len(s.active) > 0; time.Sleep(10 * time.Millisecond) {
-		s.endDue()
+	for began := time.Now(); len(s.active) > 0; time.Sleep(10 * time.Millisecond) {
+		if s.endDue(); len(s.active) > 0 && time.Since(began) > healLimit {
+			s.t.Fatalf("no leader came to allow the end of this: %s", s.active[0].what)
+		}
 	}
 	s.requests.Wait()
 }

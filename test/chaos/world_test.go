@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -52,6 +53,8 @@ type world struct {
 	cluster *lab.Cluster
 	nodes   []*node
 	groups  []*group
+	// gateways is empty if the writers go straight to the servers.
+	gateways []*gateway
 	// office is the host of the writers that look the master up.
 	office *host
 	// examiner is a server on no host, which loads copies of the others' files.
@@ -67,7 +70,12 @@ type node struct {
 type group struct {
 	name    string
 	servers []*server
+	// A group has writers, whose writes go into the ledger, or the gateways' clients, whose go into the history.
 	writers []*writer
+	clients []*client
+	history history
+	// rushUntil is when the clients take up their pauses again, in Unix nanoseconds.
+	rushUntil atomic.Int64
 	*ledger
 	// note adds a line to the timeline.
 	note func(format string, args ...any)
@@ -97,8 +105,16 @@ var (
 	keepsNothing = persistence{"no file of its own", nil}
 )
 
-// newWorld starts a healthy group for each list of servers.
+// newWorld starts a healthy group for each list of servers, and its writers.
 func newWorld(t *testing.T, terms terms, groups ...[]persistence) *world {
+	w := newIdleWorld(t, terms, groups...)
+	for _, g := range w.groups {
+		w.startWriters(g)
+	}
+	return w
+}
+
+func newIdleWorld(t *testing.T, terms terms, groups ...[]persistence) *world {
 	w := &world{t: t, net: newNetwork(t)}
 	w.examiner = lab.StartRedis(t)
 	w.examiner.Kill()
@@ -119,7 +135,6 @@ func newWorld(t *testing.T, terms terms, groups ...[]persistence) *world {
 	for _, g := range w.groups {
 		w.cluster.Healthy(g.name, len(g.servers)-1)
 		g.allRecovered()
-		w.startWriters(g)
 	}
 	w.startReaders()
 	return w
