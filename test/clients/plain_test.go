@@ -70,7 +70,7 @@ func plainRueidis(t *testing.T, url string) plainApp {
 			for range 2 {
 				reply := client.DoCache(t.Context(), client.B().Lindex().Key(list).Index(-1).Cache(), time.Hour)
 				if last, err = reply.ToString(); err != nil || last == value && reply.IsCacheHit() {
-					return nil
+					return nil //nolint:nilerr // An error ends the polling, and is returned below.
 				}
 			}
 			return fmt.Errorf("the cache never held %s; the last read gave %s", value, last)
