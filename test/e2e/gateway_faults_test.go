@@ -71,6 +71,28 @@ func TestGatewayStopsFeedingAMasterThatHangs(t *testing.T) {
 	}
 }
 
+// Sending it again each time that a write beside it is given up would keep the master busy for ever.
+func TestGatewayRunsASlowReadOnce(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 0, lab.Proxied()), neverDown(), "--doubt-after", "1500ms", "--max-wait", "3s")
+	reader, writer := g.client("PING", "PING"), g.client("PING", "PING")
+	g.awaitMetric("redis_connections", 1)
+	lab.Eventually(t, "both to be sent before the gateway finds the master quiet", func() error {
+		g.gateway.Freeze()
+		g.Master.Freeze()
+		reader.Send("STRLEN key:10\r\n")
+		writer.Send("INCR count\r\n")
+		g.gateway.Thaw()
+		write := writer.Next().String()
+		g.Master.Thaw()
+		if read := reader.Next().String(); !strings.HasPrefix(write, "-INDOUBT") || read != ":2" {
+			return errors.New("they got " + write + " and " + read)
+		}
+		return nil
+	})
+	g.awaitMetric("resent_total", 0)
+}
+
 func TestGatewayDoubtsAPopThatWasServedOutOfItsSight(t *testing.T) {
 	t.Parallel()
 	g := startGated(t, lab.StartGroup(t, 2, lab.Proxied()), api.SettingsPatch{})
@@ -88,7 +110,7 @@ func TestGatewayWithoutAMasterOrANode(t *testing.T) {
 	t.Parallel()
 	g := startGated(t, lab.StartGroup(t, 1), api.SettingsPatch{}, "--max-wait", "2s")
 	plain, selecting, inMulti := g.client("PING"), g.client("PING"), g.client("MULTI", "INCR count")
-	g.Cluster.Kill()
+	g.Kill()
 	plain.Expect("INCR kept", ":1")
 
 	// It comes back empty, and nobody is there to say whether it may be used.
@@ -106,7 +128,7 @@ func TestGatewayWithoutAMasterOrANode(t *testing.T) {
 	if n := g.Master.Keys(); n != 0 {
 		t.Errorf("the restarted master has taken %d keys", n)
 	}
-	g.Cluster.Start()
+	g.Start()
 	g.awaitMetric("ready", 1)
 	plain.Expect("MGET kept count", "*[$1 $nil]")
 }
@@ -177,12 +199,12 @@ func TestKillingADurableGatewayOrAllNodesLosesNothing(t *testing.T) {
 	gateway := w.StartGateway("cache", "--durable")
 	writer := lab.StartWriter(t, lab.WriterConfig{Lookup: lab.Always(gateway.Addr), Interval: time.Millisecond})
 	writer.Progress(50)
-	w.Cluster.Kill()
+	w.Kill()
 	writer.Progress(50)
 	gateway.Kill()
 	w.Master.Kill()
 	gateway.Launch()
-	w.Cluster.Start()
+	w.Start()
 	master := w.replaced(w.Master)
 	writer.Progress(50)
 	writer.Verify(master)

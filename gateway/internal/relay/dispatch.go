@@ -262,13 +262,9 @@ func (s *session) leaveShared(l *link) {
 	s.takeBack(l)
 }
 
-// takeBack returns the requests in flight to the queue, and leaves their places on the link to replies that nobody wants.
+// takeBack returns the requests in flight to the queue.
 func (s *session) takeBack(l *link) {
-	for i := range l.flight.size {
-		if slot := l.flight.slot(i); (*slot).session == s {
-			*slot = &request{info: command.Info{Traits: command.Read | command.Dataless}, since: (*slot).since}
-		}
-	}
+	l.disown(s)
 	s.sent, s.fenced = 0, false
 	s.advance()
 }

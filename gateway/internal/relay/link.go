@@ -11,13 +11,7 @@ import (
 	"regent/gateway/internal/wire"
 )
 
-const (
-	redialPause = 50 * time.Millisecond
-	// stuckAfter is how long a shared link may owe a reply, while its server answers others, before it gets no new commands.
-	stuckAfter = 50 * time.Millisecond
-	// sharedGrace is how long a client that takes nothing may hold up a shared link.
-	sharedGrace = 200 * time.Millisecond
-)
+const redialPause = 50 * time.Millisecond
 
 // use is what a link is for.
 type use uint8
@@ -149,12 +143,6 @@ func (l *link) idle() bool {
 	return l.flight.size == 0 && len(l.in) == 0 && l.server.relay.now()-l.progressed >= sweepEvery
 }
 
-// stuck reports whether the server has passed the link over, as it does one with a write during a pause.
-func (l *link) stuck() bool {
-	head := l.flight.head()
-	return head != nil && l.ready && l.server.history.asked-max(l.progressed, head.since) > stuckAfter
-}
-
 // Sent implements wire.Handler.
 func (l *link) Sent() {
 	if head := l.flight.head(); head != nil && head.streamed && l.owner != nil {
@@ -244,38 +232,6 @@ func (l *link) checkReady() {
 		l.owner.ownReady()
 	}
 	l.owner.advance()
-}
-
-func (l *link) tick() {
-	r := l.server.relay
-	if s := l.throttledBy; s != nil && l.use == shared && r.now()-max(s.took, l.progressed) > sharedGrace {
-		s.drop("it takes no replies, and holds up other clients")
-	} else if l.overdue() {
-		l.fail()
-	} else if s != nil {
-		l.pace()
-	}
-}
-
-// overdue reports whether a reply must be given up. A client that timed out first would send its write again.
-func (l *link) overdue() bool {
-	r, head := l.server.relay, l.flight.head()
-	if head == nil || head.partial || l.throttledBy != nil {
-		return false
-	}
-	if head.blocks() {
-		// Its client is patient, and giving up a reply that has arrived could lose an element.
-		return l.held && r.now()-l.heldSince > r.MaxWait
-	}
-	if r.now()-max(l.progressed, head.since) < r.DoubtAfter-tickEvery {
-		return false
-	}
-	for req := range l.flight.all {
-		if req.session != nil && (l.held || req.writes()) {
-			return true
-		}
-	}
-	return false
 }
 
 func (l *link) leavePool() {

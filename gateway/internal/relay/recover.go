@@ -84,7 +84,7 @@ func (s *session) recover(l *link) {
 		case kind == command.Multi && r.words == 1:
 			inTx = true
 		}
-		effect = effect && l.server.master && !r.refused && !r.partial && r.end <= l.socket.Passed()
+		effect = effect && l.server.master && !r.refused && !r.partial && (!l.closed || r.end <= l.socket.Passed())
 		switch r.refused = false; {
 		case effect && r.blocks() && !r.streamed:
 			r.failure = r.block.lost(l, r)
