@@ -88,7 +88,7 @@ $(LINT):
 # Run from its own directory, go test prints as it goes.
 # make bench PARTS=crash,hang RUNS=3
 bench: redis
-	@scripts/need.sh redis-benchmark
+	@scripts/need.sh redis-benchmark haproxy nutcracker
 	cd test/bench && $(GO) test -tags bench -count=1 -timeout 2h -run '^TestBench$$' \
 		$(if $(PARTS),-parts $(PARTS)) $(if $(RUNS),-runs $(RUNS)) $(if $(PUBLISH),-publish) $(ARGS)
 
