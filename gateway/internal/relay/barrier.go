@@ -2,6 +2,7 @@ package relay
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"strconv"
 	"time"
@@ -11,7 +12,8 @@ import (
 
 // A barrier shows that the replicas have all that the master had done when it was sent. It is a PUBLISH, which moves the
 // connection's offset to the end of the replication stream without touching a key, and a WAIT for that offset. Without the
-// PUBLISH, or after one that was refused, WAIT succeeds and means nothing.
+// PUBLISH, or after one that was refused, WAIT succeeds and means nothing. Nor does it mean anything if the server has copied
+// another in between, which its connections can outlive, so an INFO follows.
 const (
 	barrierChannel = "__regent__:barrier"
 	barrierLimit   = time.Second
@@ -19,7 +21,10 @@ const (
 	barrierPatience = 100 * time.Millisecond
 )
 
-var publishBarrier = resp.AppendCommand(nil, "PUBLISH", barrierChannel, "")
+var (
+	publishBarrier = resp.AppendCommand(nil, "PUBLISH", barrierChannel, "")
+	askRole        = resp.AppendCommand(nil, "INFO", "replication")
+)
 
 // confirm asks for a barrier after all that l has received.
 func (sv *server) confirm(l *link) {
@@ -52,8 +57,16 @@ func (sv *server) nextBarrier() {
 		if got := resp.Number(c.Text()); refusal == nil && got < int64(acks) {
 			refusal = fmt.Errorf("%d replicas confirm writes, and min-acks is %d", max(got, 0), acks)
 		}
-		sv.barrierAnswered(refusal)
 	}, "WAIT", strconv.Itoa(acks), strconv.FormatInt(barrierLimit.Milliseconds(), 10))
+	sv.waiter.callRaw(askRole, 1, func(info []byte) {
+		if resp.Failed(info) {
+			refusal = cmp.Or(refusal, barrierRefusal("INFO", info))
+		} else if err := sv.checkRole(info); err != nil {
+			sv.lost(err)
+			return
+		}
+		sv.barrierAnswered(refusal)
+	})
 }
 
 func barrierRefusal(what string, reply []byte) error {

@@ -95,7 +95,7 @@ func (sv *server) verified(l *link, info []byte) error {
 	}
 	// A master takes a new id when it is promoted. While the gateway was not looking, this one may have copied another.
 	if sv.master && sv.generation > 0 && field(info, "master_replid") != sv.history.id {
-		return changed{errors.New("it has been a replica meanwhile")}
+		return errWasReplica
 	}
 	if l.ready = true; !sv.prober.ready || !sv.waiter.ready {
 		return nil
@@ -112,6 +112,8 @@ func (sv *server) verified(l *link, info []byte) error {
 // changed is a server that is no longer what its links were opened to.
 type changed struct{ error }
 
+var errWasReplica = changed{errors.New("it has been a replica meanwhile")}
+
 func (sv *server) checkRole(info []byte) error {
 	switch master := field(info, "role") == "master"; {
 	case sv.master && !master:
@@ -120,6 +122,9 @@ func (sv *server) checkRole(info []byte) error {
 		return changed{errors.New("it is a master now")}
 	case !master && field(info, "master_sync_in_progress") == "1":
 		return changed{errors.New("it is in a full resync")}
+	case master && sv.generation > 0 && field(info, "master_replid") != sv.history.id && field(info, "second_repl_offset") != "-1":
+		// A new id with no parent only means that it has made or freed its backlog.
+		return errWasReplica
 	}
 	return nil
 }

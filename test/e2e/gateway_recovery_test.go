@@ -1,0 +1,34 @@
+package e2e
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"regent/test/lab"
+)
+
+// Its connections outlive this if the change is made by hand, or the nodes may not run CLIENT KILL.
+func TestDurableGatewayConfirmsNothingAcrossADemotionThatItMissed(t *testing.T) {
+	t.Parallel()
+	settings := confirming()
+	settings.DownAfter = lab.Duration(time.Hour)
+	g := startGated(t, lab.StartGroup(t, 1, lab.Proxied()), settings, "--durable")
+	master, replica, client := g.Master, g.Replicas[0], g.client("CLIENT ID")
+	g.Cluster.Kill()
+	replica.Do("REPLICAOF", "NO", "ONE")
+	master.Do("CONFIG", "SET", "min-replicas-to-write", "0")
+	barrier := lab.SetTrap(t, g.gateway, func(command string) bool { return strings.HasPrefix(command, "publish") }, master.Proxy)
+	client.Send("INCR lost\r\n")
+	barrier.Await()
+	g.gateway.Freeze()
+	master.Do("REPLICAOF", "127.0.0.1", replica.Port)
+	master.CatchUp(replica)
+	master.Do("REPLICAOF", "NO", "ONE")
+	replica.Do("REPLICAOF", "127.0.0.1", master.Port)
+	replica.CatchUp(master)
+	barrier.Release()
+	g.gateway.Thaw()
+	expectNext(t, client, "-INDOUBT")
+	client.Expect("GET lost", "$nil")
+}
