@@ -32,3 +32,14 @@ func TestDurableGatewayConfirmsNothingAcrossADemotionThatItMissed(t *testing.T) 
 	expectNext(t, client, "-INDOUBT")
 	client.Expect("GET lost", "$nil")
 }
+
+func TestGatewayDoubtsAPopWhoseLinkWasKilled(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 1), neverDown())
+	worker := g.blocked(g.Master, "BLPOP jobs 0")
+	g.heartbeats(g.Master)
+	// Redis serves the pop, and closes its connection before it writes the reply.
+	admin := lab.DialWire(t, g.Master.Addr)
+	admin.Send("RPUSH jobs lost next\r\nCLIENT KILL TYPE normal\r\n")
+	expectNext(t, worker, "-INDOUBT")
+}

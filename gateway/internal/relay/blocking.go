@@ -21,6 +21,8 @@ type block struct {
 	published *link
 	// suspect is set for a pop whose link was lost. It had not been served when the master's history was that far.
 	suspect *history
+	// readToEnd means that it had blocked, and that the server then closed the link with no reply.
+	readToEnd bool
 }
 
 func (r *request) blocks() bool { return r.block != nil && r.block.sent }
@@ -102,15 +104,15 @@ func (l *link) unblock() {
 // lost returns the failure of a pop whose link is gone, or nil if it may yet go on.
 //
 // Redis writes to a blocked client that it has served before it writes to the replicas. So if the pop is known to have blocked,
-// and the link was read to the server's own close with no reply, no replica has the pop either. After any other end, the next
-// master has to show that its history stops before anything can have happened.
+// and the link was read to the server's own close with no reply, a master that ended there gave the pop to no replica. One that
+// goes on may have: CLIENT KILL discards a reply. After any other end, the next master has to show that its history stops before
+// anything can have happened.
 func (b *block) lost(l *link, r *request) *failure {
-	switch h := l.server.history; {
-	case len(l.in) > 0:
+	if len(l.in) > 0 {
 		return popDoubt
-	case !l.closedByPeer || h.asked < r.since+blockDelay:
-		b.suspect = &h
 	}
+	h := l.server.history
+	b.suspect, b.readToEnd = &h, l.closedByPeer && h.asked >= r.since+blockDelay
 	return nil
 }
 
@@ -119,7 +121,9 @@ func (s *session) checkPop(r *request, sv *server) {
 	if r.block == nil || r.block.suspect == nil {
 		return
 	}
-	if old := r.block.suspect; sv.history.parent != old.id || sv.history.fork > old.settled {
+	old, now := r.block.suspect, &sv.history
+	ended, stoppedBefore := r.block.readToEnd && now.id != old.id, now.parent == old.id && now.fork <= old.settled
+	if !ended && !stoppedBefore {
 		s.failPipeline(r, popDoubt)
 	}
 }

@@ -233,7 +233,7 @@ func (s *session) wait(r *request) bool {
 	if r.failure != nil || relay.now()-max(r.since, s.waitingSince) < relay.MaxWait {
 		return false
 	}
-	if r.block != nil && r.block.suspect != nil {
+	if r.block != nil && r.block.suspect != nil && !r.block.readToEnd {
 		s.failPipeline(r, popDoubt)
 	} else {
 		r.failure = relay.noMaster(r)
