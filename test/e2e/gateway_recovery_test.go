@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
 
+	"regent/coordinator/api"
 	"regent/test/lab"
 )
 
@@ -42,4 +44,19 @@ func TestGatewayDoubtsAPopWhoseLinkWasKilled(t *testing.T) {
 	admin := lab.DialWire(t, g.Master.Addr)
 	admin.Send("RPUSH jobs lost next\r\nCLIENT KILL TYPE normal\r\n")
 	expectNext(t, worker, "-INDOUBT")
+}
+
+func TestGatewayCountsNoReplicaForAWriteThatTooFewConfirmed(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 2), api.SettingsPatch{})
+	client := g.client("SET half confirmed")
+	lab.Eventually(t, "a replica to confirm", func() error {
+		if got := client.Do("WAIT 3 10").String(); got == ":0" {
+			return fmt.Errorf("WAIT gives %s", got)
+		}
+		return nil
+	})
+	g.Master.Kill()
+	g.replaced(g.Master)
+	client.Expect("WAIT 1 0", ":0")
 }

@@ -100,7 +100,7 @@ func (s *session) apply(l *link, r *request, frame []byte) (_ []byte, always boo
 	case command.Watch:
 		s.watching = true
 	case command.Wait:
-		s.waited(frame)
+		s.waited(r, frame)
 	case command.Eval:
 		s.relay.rememberScript(l.server, r, 1)
 	case command.ScriptLoad:

@@ -12,7 +12,7 @@ import (
 type confirmation struct {
 	// wroteElsewhere means that some were not made on the present own link. WAIT then runs on a side link, after a PUBLISH.
 	wroteOnOwn, wroteElsewhere bool
-	// unconfirmed means that there are writes since the last WAIT that found a replica, the first of them in that era.
+	// unconfirmed means that there are writes since the last WAIT that found enough replicas, the first of them in that era.
 	unconfirmed bool
 	era         int
 	// waitWorks means that Redis has accepted a WAIT under the present login.
@@ -54,13 +54,15 @@ func (s *session) wrote(l *link) {
 	}
 }
 
-// waited takes the reply to WAIT or WAITAOF, whose last number counts replicas.
-func (s *session) waited(reply []byte) {
+// waited takes the reply to WAIT or WAITAOF, whose last number counts replicas. Fewer than it asked for, or than min-acks,
+// leave the writes at risk, and the client is likely to ask again.
+func (s *session) waited(r *request, reply []byte) {
 	var replicas []byte
 	for c := resp.Cursor(reply); len(c) > 0; {
 		replicas = c.Text()
 	}
-	s.unconfirmed = s.unconfirmed && resp.Number(replicas) <= 0
+	enough := max(resp.Number(word(r, r.words-2)), int64(s.relay.route.MinAcks), 1)
+	s.unconfirmed = s.unconfirmed && resp.Number(replicas) < enough
 }
 
 // publishFor moves a side link's offset beyond all of the session's writes.
