@@ -60,3 +60,14 @@ func TestGatewayCountsNoReplicaForAWriteThatTooFewConfirmed(t *testing.T) {
 	g.replaced(g.Master)
 	client.Expect("WAIT 1 0", ":0")
 }
+
+func TestGatewayPassesOnAKillAfterItHasReconnected(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 0), neverDown())
+	subscriber := g.client("SUBSCRIBE news")
+	g.Master.Do("CLIENT", "KILL", "TYPE", "normal")
+	g.client("PING")
+	g.heartbeats(g.Master)
+	g.Master.Do("CLIENT", "KILL", "TYPE", "pubsub")
+	subscriber.ExpectClosed()
+}

@@ -101,7 +101,7 @@ func (sv *server) verified(l *link, info []byte) error {
 		return nil
 	}
 	sv.history.read(info)
-	sv.connected, sv.retries = true, 0
+	sv.connected, sv.connectedAt, sv.retries = true, sv.relay.now(), 0
 	sv.generation++
 	sv.relay.scripts.each(sv.loadScript)
 	sv.prepare()
@@ -196,6 +196,7 @@ func (sv *server) disconnect() {
 	sv.probes.fail(probed)
 	sv.barriers.fail(confirmed)
 	for l := range sv.links {
+		l.unblocking = false
 		l.review()
 	}
 }

@@ -191,7 +191,9 @@ func (l *link) review() {
 	}
 	sv := l.server
 	// A server that drops all its clients, the gateway among them, is changing its role and means no harm to any.
-	singledOut := sv.connected && l.generation == sv.generation && !sv.handingOver && !l.cutShort && l.use == own
+	// The end of a link from before that may be read late, but not a heartbeat late.
+	apart := l.generation == sv.generation || l.closedByPeer && sv.history.asked-sv.connectedAt > heartbeat
+	singledOut := sv.connected && apart && !sv.handingOver && !l.cutShort && l.use == own
 	switch {
 	case l.held && sv.handingOver:
 	case l.held:

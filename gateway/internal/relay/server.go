@@ -28,6 +28,7 @@ type server struct {
 	prober, waiter *link
 	connected      bool
 	generation     int
+	connectedAt    time.Duration
 	retries        int
 	retry          *time.Timer
 	problem        string
