@@ -71,3 +71,18 @@ func TestGatewayPassesOnAKillAfterItHasReconnected(t *testing.T) {
 	g.Master.Do("CLIENT", "KILL", "TYPE", "pubsub")
 	subscriber.ExpectClosed()
 }
+
+func TestGatewayKeepsAClientThatAFullMasterTurnsAway(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 0), neverDown())
+	client, admin := g.client("PING", "PING"), dialAndRun(t, g.Master.Addr, "CONFIG SET maxclients 1")
+	client.Send("MULTI\r\n")
+	lab.Eventually(t, "the gateway to try again", func() error {
+		if stats := admin.Do("INFO stats").Text; strings.Contains(stats, "rejected_connections:0\r") || strings.Contains(stats, "rejected_connections:1\r") {
+			return fmt.Errorf("the master says %s", stats)
+		}
+		return nil
+	})
+	admin.Expect("CONFIG SET maxclients 1000", "+OK")
+	expectNext(t, client, "+OK")
+}

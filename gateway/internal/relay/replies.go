@@ -191,7 +191,7 @@ func (l *link) deliver(frame []byte, message bool) (header int) {
 		l.pass(frame)
 	case r == nil && l.use == control:
 		l.server.lost(resp.ErrReply)
-	case r == nil:
+	case r == nil, !l.ready && l.use != control && turnsAway(frame):
 		l.fail()
 	case r.then != nil:
 		r.replies--

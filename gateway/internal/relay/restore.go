@@ -26,13 +26,18 @@ func (l *link) restore(login []string) {
 	l.restored = true
 }
 
+// turnsAway reports whether a reply on a link that is being set up says nothing of the client, so that a later try may succeed.
+func turnsAway(reply []byte) bool {
+	return resp.FailedWith(reply, "BUSY", "LOADING", "MASTERDOWN", "READONLY", "ERR max number")
+}
+
 // restoring takes the reply to a command that Redis has accepted before.
 func (l *link) restoring(reply []byte) {
 	if !resp.Failed(reply) {
 		return
 	}
 	switch r := l.server.relay; {
-	case resp.FailedWith(reply, "BUSY", "LOADING", "MASTERDOWN", "ERR max number") || l.use == side:
+	case l.use == side:
 		l.fail()
 	case l.use == own:
 		l.owner.giveUp("Redis answers " + errorCode(reply) + " to its login or state")
