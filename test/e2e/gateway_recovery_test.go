@@ -86,3 +86,19 @@ func TestGatewayKeepsAClientThatAFullMasterTurnsAway(t *testing.T) {
 	admin.Expect("CONFIG SET maxclients 1000", "+OK")
 	expectNext(t, client, "+OK")
 }
+
+func TestGatewayDropsWhatADepartedClientLeftBehindARead(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 0, lab.Proxied()), neverDown(), "--doubt-after", "500ms")
+	client := g.client("CLIENT ID")
+	trap := g.catch(client, "GET key:1\r\n", "get key:1")
+	g.Master.Freeze()
+	g.awaitMetric("ready", 0)
+	client.Send("INCR departed\r\n")
+	g.awaitMetric("waiting_clients", 1)
+	client.Close()
+	g.awaitMetric("clients", 0)
+	g.Master.Thaw()
+	trap.Release()
+	g.client().Expect("GET departed", "$nil")
+}

@@ -117,6 +117,9 @@ func (s *session) leave() {
 	switch head := s.queue.head(); {
 	case head == nil && (s.ended || !unfinished), head != nil && head.partial && s.ended && s.backlog.Len() == 0:
 		s.close()
+	case s.sent > 0 && s.ended && s.on.server.silence() > s.relay.DoubtAfter:
+		// It has given up, and may have sent again what waits behind the reads that the server owes it.
+		s.close()
 	case s.sent > 0 && head.blocks() && s.on.use == side && s.ended:
 		s.close()
 	case s.sent > 0 && head.blocks() && s.on.use == own:
