@@ -64,8 +64,8 @@ func (l *link) markRefused() {
 // recover decides what becomes of the session's requests that were in flight on l. If none can have taken effect, they are
 // all sent again. Otherwise none is, nor any behind them, since a client counts on the order of its pipeline.
 func (s *session) recover(l *link) {
-	if l.large && l.sink == s || l.unfolding != nil {
-		s.giveUp("the master was lost in the middle of a large reply")
+	if l.large && l.sink == s || l.unfolding != nil || s.queue.head().replies > 0 {
+		s.giveUp("the master was lost in the middle of a reply")
 		return
 	}
 	sent, failed := s.sent, false
