@@ -102,3 +102,48 @@ func TestGatewayDropsWhatADepartedClientLeftBehindARead(t *testing.T) {
 	trap.Release()
 	g.client().Expect("GET departed", "$nil")
 }
+
+func TestGatewayEndsTheWaitOfADepartedClient(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 0), api.SettingsPatch{})
+	client := g.client("PING", "SET on shared")
+	client.Send("WAIT 5 0\r\n")
+	lab.Eventually(t, "the client to block", func() error { return g.Master.Has("blocked_clients", "1") })
+	client.Close()
+	g.awaitMetric("clients", 0)
+}
+
+// abortSwitchover starts one whose target hangs, and calls during while the gateways hold.
+func (g gated) abortSwitchover(during func()) {
+	g.t.Helper()
+	target := g.Replicas[0]
+	trap := lab.SetTrap(g.t, g.Cluster, func(command string) bool { return strings.HasPrefix(command, "client pause") }, g.Master.Proxy)
+	done := make(chan lab.Result)
+	go func() { done <- g.CLI("failover", "cache", "--to", target.Addr) }()
+	trap.Await()
+	target.Kill()
+	during()
+	trap.Release()
+	<-done
+	if got := g.Await("cache", "the switchover to end", func(api.Group) error { return nil }).Master; got != g.Master.Addr {
+		g.t.Fatalf("the master is %s", got)
+	}
+}
+
+func TestGatewayThatStartsDuringAnAbortedSwitchover(t *testing.T) {
+	t.Parallel()
+	g := gated{watched: watchGroup(t, 1, lab.StartGroup(t, 1, lab.Proxied()), neverDown())}
+	g.gateway = g.NewGateway("cache", lab.Host{}, patientGateway...)
+	g.abortSwitchover(func() {
+		g.gateway.Launch()
+		lab.Eventually(t, "the gateway to hold", func() error {
+			if err := g.gateway.Ready(); err == nil || !strings.Contains(err.Error(), "a failover is under way") {
+				return fmt.Errorf("it says %w", err)
+			}
+			return nil
+		})
+	})
+	client := g.client("INCR count")
+	g.Master.Do("CONFIG", "SET", "min-replicas-to-write", "5")
+	client.Expect("INCR count", "-NOREPLICAS")
+}
