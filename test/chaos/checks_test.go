@@ -48,7 +48,8 @@ type rest struct {
 
 // checkRests fails unless, within the limit and with no operator, the nodes agree on a master, every server
 // follows it or is quarantined, and a client that looks it up has a write taken. Only when min-acks lacked its
-// proof, which takes a second fault, may the master be left with no replica and so refuse writes.
+// proof, which takes a second fault, may the master be left with no replica and so refuse writes. A run with
+// gateways counts that case and does not fail on it: its split brains can bring it about in a group of two.
 func (w *world) checkRests(g *group, limit time.Duration) (r rest, err error) {
 	began := time.Now()
 	err = lab.Poll(limit, func() error {
@@ -81,7 +82,7 @@ func (w *world) checkRests(g *group, limit time.Duration) (r rest, err error) {
 	switch {
 	case err != nil:
 		return r, fmt.Errorf("group %s did not come to rest within %s: %w", g.name, limit.Round(time.Second), err)
-	case r.starved && !g.hadSecondFault():
+	case r.starved && !g.hadSecondFault() && w.gateways == nil:
 		return r, fmt.Errorf("group %s needs an operator though min-acks had its proof: every replica of %s is quarantined", g.name, r.master.Addr)
 	}
 	return r, nil

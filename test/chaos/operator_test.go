@@ -15,7 +15,9 @@ func (w *world) operate(g *group, r rest) (reasons []string) {
 	if r.master == nil {
 		return nil
 	}
-	if r.starved {
+	if r.starved && !g.hadSecondFault() {
+		reasons = append(reasons, "groups that refused writes until then, with no second fault and their replicas in quarantine")
+	} else if r.starved {
 		reasons = append(reasons, "groups that refused writes until then, since min-acks had no replica left")
 	}
 	for _, instance := range r.quarantined {

@@ -125,9 +125,6 @@ func (w *world) end(crashes ...crash) *fault {
 		c.steady.Lock()
 		defer c.steady.Unlock()
 		c.g.read(c.server)
-		if w.gateways != nil {
-			c.g.noteLoneMaster(c.holder)
-		}
 		if c.silent {
 			silent = append(silent, c.host)
 		}

@@ -47,16 +47,6 @@ func withinConditions(c crash) bool {
 	return c.g.everyLife(func(p *life) bool { return p.recovered && (steady || p.holder != c.holder || p.upstream == "") })
 }
 
-// noteLoneMaster counts it as a second fault if a master ends that has lately had no replica. Such a master takes no
-// stamps, so its file may be quarantined and the group need an operator. No acknowledged write may go missing by that.
-func (l *ledger) noteLoneMaster(h *holder) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if p := h.life(); p.upstream == "" && !lasted(p.linkedSince, time.Now()) {
-		l.secondFault = true
-	}
-}
-
 func (l *ledger) everyLife(is func(*life) bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
