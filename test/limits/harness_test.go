@@ -80,14 +80,14 @@ func (c capped) allRun() {
 	}
 }
 
-// peakMiB is the most memory that a running node has had resident.
-func peakMiB(t *testing.T, n *lab.Node) int {
+// peakMiB is the most memory that a running node or gateway has had resident.
+func peakMiB(t *testing.T, n interface{ PID() int }) int {
 	t.Helper()
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.PID()))
 	_, line, _ := strings.Cut(string(status), "VmHWM:")
 	var kib int
 	if _, scanErr := fmt.Sscan(line, &kib); scanErr != nil {
-		t.Fatalf("the peak memory of %s: %v", n.Name, errors.Join(err, scanErr))
+		t.Fatalf("the peak memory of process %d: %v", n.PID(), errors.Join(err, scanErr))
 	}
 	return kib >> 10
 }
