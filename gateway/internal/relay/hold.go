@@ -54,6 +54,10 @@ func (r *Relay) drain(id uint64) {
 		}
 	}
 	if busy {
+		if r.Durable && r.master.history.asked < r.hold.since {
+			// This shows that the reads in flight came to a master, in case the next has to vouch for their replies.
+			r.master.probe()
+		}
 		r.loop.After(max((r.now()-r.hold.since)/4, 200*time.Microsecond), func() { r.drain(id) })
 		return
 	}

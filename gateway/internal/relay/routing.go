@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"regent/coordinator/api"
+	"regent/gateway/internal/command"
 )
 
 const (
@@ -128,11 +129,22 @@ func (r *Relay) succeed(sv *server) {
 	old.handingOver = false
 	for l := range old.links {
 		// The new master has all that these replies show, and its first barrier has given that to its replicas.
-		if whole && sv != old && !sv.barrierFailing {
+		if whole && sv != old && !sv.barrierFailing && !l.mayBeStale() {
 			l.confirmed.passed = l.received
 		}
 		l.review()
 	}
+}
+
+// mayBeStale reports whether a read in flight may have been answered after the server stopped being the master, and so may
+// miss what the next has acknowledged since. A write would have been refused.
+func (l *link) mayBeStale() bool {
+	for r := range l.flight.all {
+		if !r.info.Is(command.Write|command.Dataless) && r.since > l.server.history.asked {
+			return true
+		}
+	}
+	return false
 }
 
 // restored notes that a session has its subscriptions back, or needs none.
