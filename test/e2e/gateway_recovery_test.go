@@ -147,3 +147,16 @@ func TestGatewayThatStartsDuringAnAbortedSwitchover(t *testing.T) {
 	g.Master.Do("CONFIG", "SET", "min-replicas-to-write", "5")
 	client.Expect("INCR count", "-NOREPLICAS")
 }
+
+func TestGatewayKeepsItsMasterWhileTheGroupIsAddedAgain(t *testing.T) {
+	t.Parallel()
+	g := startGated(t, lab.StartGroup(t, 1, lab.Proxied()), api.SettingsPatch{})
+	worker := g.blocked(g.Master, "BLPOP jobs 0")
+	g.MustCLI("group", "remove", "cache")
+	g.client("GET key:1")
+	// The first route names no process, and this makes that last.
+	g.Master.Proxy.Delay(20*time.Millisecond, g.Cluster)
+	g.AddGroup("cache", g.Group, api.SettingsPatch{})
+	g.client("RPUSH jobs one")
+	expectNext(t, worker, "*[$jobs $one]")
+}

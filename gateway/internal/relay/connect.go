@@ -144,7 +144,7 @@ func (sv *server) prepare() {
 
 func (sv *server) finishOpening() {
 	r := sv.relay
-	if sv.open || sv.retired || r.hold.active {
+	if sv.open || sv.retired || sv.unproven || r.hold.active {
 		return
 	}
 	sv.open = true

@@ -40,8 +40,17 @@ func (r *Relay) follow() {
 	if r.Reads {
 		grace = moveGrace
 	}
-	if r.master != nil && r.master.process != r.route.Master {
-		r.master.retire(grace)
+	switch sv := r.master; {
+	case sv == nil || sv.retired:
+	case r.route.Master == api.Process{Addr: sv.process.Addr}:
+		// It may be the same process, as when the group is added again, so what is in flight is left there.
+		sv.open, sv.unproven = false, true
+	case r.route.Master != sv.process:
+		sv.retire(grace)
+	case sv.unproven:
+		if sv.unproven = false; sv.connected {
+			sv.prepare()
+		}
 	}
 	if r.master == nil || r.master.retired {
 		if r.master = nil; r.route.Master.RunID != "" {
@@ -171,7 +180,7 @@ func (r *Relay) problem() string {
 		return "no node has named the master yet"
 	case r.hold.active:
 		return "a failover is under way"
-	case sv == nil:
+	case sv == nil || sv.unproven:
 		return "the nodes have not yet accepted the server at " + r.route.Master.Addr + " as the master"
 	case !sv.open:
 		return "the master " + sv.process.Addr + " cannot be used: " + cmp.Or(sv.problem, "it is being connected to")

@@ -38,6 +38,8 @@ type server struct {
 	scriptRefused   bool
 	// open means that clients' commands may be sent.
 	open, retired bool
+	// unproven means that the nodes name its address, and no process there.
+	unproven bool
 	// handingOver holds from the start of a hold until a master opens, which may vouch for the replies that are held here.
 	handingOver bool
 
