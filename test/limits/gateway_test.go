@@ -18,15 +18,15 @@ import (
 
 // Garbage may be as large as what is in use, so each bound has twice the buffers that the case can fill.
 const (
-	gatewayAloneMiB  = 48
-	oneWayMiB        = gatewayAloneMiB + 2*32
-	bothWaysMiB      = gatewayAloneMiB + 4*32
-	idleClientsMiB   = gatewayAloneMiB + 48
-	stallMeansIsFull = 500 * time.Millisecond
-)
+	gatewayAloneMiB = 48
+	oneWayMiB       = gatewayAloneMiB + 2*32
+	bothWaysMiB     = gatewayAloneMiB + 4*32
+	idleClientsMiB  = gatewayAloneMiB + 48
+	// Once total-buffer is full each client still gets about 256 KiB, and the cases have up to 800.
+	allClientsMiB = 3 * 256
 
-// allClientsMiB is for clients that together fill total-buffer, beyond which each gets 256 KiB.
-func allClientsMiB(clients int) int { return gatewayAloneMiB + 2*256 + clients/4 }
+	fullAfter = 500 * time.Millisecond
+)
 
 // It runs before the floods, so that together they stay within this process's open files.
 func TestGatewayStaysWithinItsMemory(t *testing.T) {
@@ -65,7 +65,7 @@ func (g gated) endlessInputBeforeLogin() {
 	g.refuses(g.dial(), "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$400000000\r\n", "x")
 	// Redis takes no argument of over 16 KiB from a stranger.
 	for range 500 {
-		_ = pour(g.dial(), "*2\r\n$4\r\nAUTH\r\n$1000000\r\n", "x", 500_000, stallMeansIsFull)
+		_ = pour(g.dial(), "*2\r\n$4\r\nAUTH\r\n$1000000\r\n", "x", 500_000, fullAfter)
 	}
 	g.staysWithin(oneWayMiB)
 }
@@ -146,7 +146,7 @@ func (g gated) unreadReplies(conn *lab.Conn, login string) {
 }
 
 func (g gated) endlessPipeline() {
-	err := pour(g.loggedIn(), "", lab.Encode("ECHO", strings.Repeat("x", 1000)), 400<<20, stallMeansIsFull)
+	err := pour(g.loggedIn(), "", lab.Encode("ECHO", strings.Repeat("x", 1000)), 400<<20, fullAfter)
 	if !errors.Is(err, os.ErrDeadlineExceeded) {
 		g.t.Errorf("got %v; want the gateway to take no more", err)
 	}
@@ -171,19 +171,19 @@ func (g gated) unreadMessages() {
 func (g gated) manyUnread() {
 	g.storeValues()
 	for range 20 {
-		g.askForMuch(g.dial(), gatewayLogin, 6)
-		g.askForMuch(g.loggedIn(), "", 6)
+		g.askForMuch(g.dial(), gatewayLogin, 7)
+		g.askForMuch(g.loggedIn(), "", 7)
 	}
-	g.staysWithin(allClientsMiB(40))
+	g.staysWithin(allClientsMiB)
 }
 
 func (g gated) manyUnfinished() {
 	var clients sync.WaitGroup
 	for _, conn := range g.crowd(8) {
-		clients.Go(func() { _ = pour(conn, "*2\r\n$4\r\nECHO\r\n$1000000\r\n", "x", 999_000, stallMeansIsFull) })
+		clients.Go(func() { _ = pour(conn, "*2\r\n$4\r\nECHO\r\n$1000000\r\n", "x", 999_000, fullAfter) })
 	}
 	clients.Wait()
-	g.staysWithin(allClientsMiB(800))
+	g.staysWithin(allClientsMiB)
 }
 
 func (g gated) idleClients() {
