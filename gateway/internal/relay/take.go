@@ -39,7 +39,7 @@ func (s *session) take(l *link, r *request, frame []byte) (header int) {
 	}
 	always := false
 	switch {
-	case s.tx != nil && kind != command.Exec && kind != command.Discard && kind != command.Reset:
+	case s.tx != nil && kind != command.Exec && (failed || kind != command.Discard && kind != command.Reset):
 		s.tx.record(r, frame, s.relay.allowance(s.relay.Budget.Client))
 	case kind == command.Exec:
 		if header = s.executed(l, frame); header > 0 {
