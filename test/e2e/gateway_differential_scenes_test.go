@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"regent/test/lab"
 )
@@ -108,7 +109,7 @@ func (p *playwright) say(command string, more ...string) *dialogueLine {
 		return p.raw(lab.Encode(args...))
 	}
 	for i, arg := range args {
-		if arg == "" || strings.ContainsAny(arg, "\r\n\x00\xff\"' ") || p.chance(10) {
+		if arg == "" || strings.ContainsAny(arg, "\r\n\x00\"' ") || !utf8.ValidString(arg) || p.chance(10) {
 			args[i] = `"`
 			for _, b := range []byte(arg) {
 				args[i] += fmt.Sprintf(`\x%02x`, b)
@@ -178,7 +179,7 @@ var (
 	}
 	diffMistakes = []string{
 		"NOSUCH", "NOSUCH ? ?", "GET", "SET @s0", "PING a b", "EXEC", "DISCARD", "MULTI now", "EXEC now", "WATCH", "SUBSCRIBE", "CLIENT",
-		"CLIENT NOSUCH", "CLIENT REPLY", "CLIENT REPLY MAYBE", "SELECT", "AUTH", "AUTH a b c", "RESET now", "BLPOP @queue", "BLPOP @queue soon",
+		"CLIENT NOSUCH", "CLIENT REPLY", "CLIENT REPLY MAYBE", "SELECT", "AUTH", "AUTH a b c", "RESET now", "DISCARD now", "BLPOP @queue", "BLPOP @queue soon",
 		"BLPOP @queue -1", "XREAD BLOCK x STREAMS @feed $", "XREAD BLOCK 1 STREAMS @feed", "WAIT", "WAIT x 0", "EVAL", "SCRIPT LOAD",
 		"CLIENT TRACKING", "CLIENT TRACKING ON REDIRECT 999999999", "CLIENT CACHING YES", "HSCAN @hash", "MONITOR now",
 	}
