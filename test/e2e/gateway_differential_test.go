@@ -53,6 +53,9 @@ func TestGatewayAnswersAsRedisDoes(t *testing.T) {
 			t.Run("switchovers", func(t *testing.T) {
 				tw.switcher = startSwitcher(t, tw.watched)
 				tw.compareMany(t, first)
+				if tw.switcher.await(); tw.switcher.ended.Load() == 0 {
+					t.Error("the master never moved")
+				}
 				t.Logf("%d switchovers", tw.switcher.ended.Load())
 			})
 		})
@@ -153,18 +156,24 @@ func startSwitcher(t *testing.T, w watched) *switcher {
 			}
 			s.begun.Add(1)
 			f, err := w.Nodes[0].Client.Failover(context.Background(), "cache", api.FailoverRequest{})
-			if err != nil || f.Outcome != api.OutcomeDone {
-				t.Errorf("a switchover: %+v, %v", f, err)
+			switch {
+			case err != nil:
+				t.Errorf("a switchover: %v", err)
 				return
+			case f.Outcome == api.OutcomeDone:
+				s.ended.Add(1)
+			default:
+				// A starved replica may not catch up in time. Clients must not notice that either.
+				t.Log("a switchover was aborted:", f.Detail)
+				s.begun.Add(-1)
 			}
-			s.ended.Add(1)
 		}
 	})
 	t.Cleanup(running.Wait)
 	return s
 }
 
-// await returns when a switchover has begun and ended. The switcher itself reports one that does not.
+// await returns when a switchover has begun and ended. It gives up after a while.
 func (s *switcher) await() {
 	if s == nil {
 		return
