@@ -17,7 +17,7 @@ func TestDurableGatewayConfirmsNothingAcrossADemotionThatItMissed(t *testing.T) 
 	settings.DownAfter = lab.Duration(time.Hour)
 	g := startGated(t, lab.StartGroup(t, 1, lab.Proxied()), settings, "--durable")
 	master, replica, client := g.Master, g.Replicas[0], g.client("CLIENT ID")
-	g.Cluster.Kill()
+	g.Kill()
 	replica.Do("REPLICAOF", "NO", "ONE")
 	master.Do("CONFIG", "SET", "min-replicas-to-write", "0")
 	barrier := lab.SetTrap(t, g.gateway, func(command string) bool { return strings.HasPrefix(command, "publish") }, master.Proxy)
@@ -113,36 +113,29 @@ func TestGatewayEndsTheWaitOfADepartedClient(t *testing.T) {
 	g.awaitMetric("clients", 0)
 }
 
-// abortSwitchover starts one whose target hangs, and calls during while the gateways hold.
-func (g gated) abortSwitchover(during func()) {
-	g.t.Helper()
-	target := g.Replicas[0]
-	trap := lab.SetTrap(g.t, g.Cluster, func(command string) bool { return strings.HasPrefix(command, "client pause") }, g.Master.Proxy)
-	done := make(chan lab.Result)
-	go func() { done <- g.CLI("failover", "cache", "--to", target.Addr) }()
-	trap.Await()
-	target.Kill()
-	during()
-	trap.Release()
-	<-done
-	if got := g.Await("cache", "the switchover to end", func(api.Group) error { return nil }).Master; got != g.Master.Addr {
-		g.t.Fatalf("the master is %s", got)
-	}
-}
-
-func TestGatewayThatStartsDuringAnAbortedSwitchover(t *testing.T) {
+func TestGatewayThatFirstReachesItsMasterInAnAbortedSwitchover(t *testing.T) {
 	t.Parallel()
 	g := gated{watched: watchGroup(t, 1, lab.StartGroup(t, 1, lab.Proxied()), neverDown())}
+	admin := dialAndRun(t, g.Master.Addr, "CONFIG SET maxclients 1")
 	g.gateway = g.NewGateway("cache", lab.Host{}, patientGateway...)
-	g.abortSwitchover(func() {
-		g.gateway.Launch()
-		lab.Eventually(t, "the gateway to hold", func() error {
-			if err := g.gateway.Ready(); err == nil || !strings.Contains(err.Error(), "a failover is under way") {
-				return fmt.Errorf("it says %w", err)
-			}
-			return nil
-		})
+	g.gateway.Launch()
+	lab.Eventually(t, "the gateway to report", func() error {
+		if list, err := g.Client().Gateways(t.Context(), "cache"); len(list) == 0 || list[0].Master == "" {
+			return fmt.Errorf("the nodes list %+v: %w", list, err)
+		}
+		return nil
 	})
+	pause := lab.SetTrap(t, g.Cluster, func(command string) bool { return strings.HasPrefix(command, "client pause") }, g.Master.Proxy)
+	done := make(chan lab.Result, 1)
+	go func() { done <- g.CLI("failover", "cache") }()
+	pause.Await()
+	admin.Expect("CONFIG SET maxclients 1000", "+OK")
+	g.Replicas[0].Kill()
+	// A target that is behind keeps the master from being parked, after which the gateway would start afresh.
+	admin.Expect("SET ahead 1", "+OK")
+	pause.Release()
+	<-done
+
 	client := g.client("INCR count")
 	g.Master.Do("CONFIG", "SET", "min-replicas-to-write", "5")
 	client.Expect("INCR count", "-NOREPLICAS")

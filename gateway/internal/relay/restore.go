@@ -36,10 +36,10 @@ func (l *link) restoring(reply []byte) {
 	if !resp.Failed(reply) {
 		return
 	}
-	switch r := l.server.relay; {
-	case l.use == side:
+	switch r := l.server.relay; l.use {
+	case side:
 		l.fail()
-	case l.use == own:
+	case own:
 		l.owner.giveUp("Redis answers " + errorCode(reply) + " to its login or state")
 	default:
 		// Each then tries for itself.
