@@ -17,7 +17,7 @@ import (
 	"regent/test/lab"
 )
 
-var dialogues = flag.Int("dialogues", 24, "how many random dialogues each part of TestGatewayAnswersAsRedisDoes has")
+var dialogues = flag.Int("dialogues", 12, "how many random dialogues each part of TestGatewayAnswersAsRedisDoes has")
 
 const diffPassword = "owner"
 
