@@ -191,7 +191,7 @@ var (
 		"HELLO 2 AUTH alice apple", "HELLO 3 AUTH alice wrong", "HELLO 3 AUTH bob berry SETNAME @bob", "HELLO 3 NOSUCH",
 		"AUTH alice apple", "AUTH alice apple", "AUTH bob berry", "AUTH alice wrong", "AUTH carol cherry", "AUTH wrong",
 		"AUTH " + diffPassword, "AUTH default " + diffPassword, "ACL WHOAMI", "CLIENT SETNAME @name", "CLIENT SETNAME ?", "CLIENT GETNAME",
-		"CLIENT GETNAME", "CLIENT SETINFO LIB-NAME x", "CLIENT NO-EVICT ON", "CLIENT REPLY ON", "UNWATCH", "UNSUBSCRIBE", "READONLY",
+		"CLIENT GETNAME", "CLIENT SETINFO LIB-NAME x", "CLIENT NO-EVICT ON", "CLIENT REPLY ON", "UNWATCH", "UNSUBSCRIBE @c0", "READONLY",
 	}
 	diffProtocolErrors = []string{
 		"*x\r\n", "*01\r\n", "*+1\r\n", "*3000000000\r\n", "*1\r\nPING\r\n", "*1\r\n$-1\r\n", "*1\r\n$04\r\nPING\r\n", "*1\r\n$600000000\r\n",
