@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	seed   = flag.Uint64("seed", 0, "the seed of TestOrdinaryEvents, or 0 for a new one")
+	seed   = flag.Uint64("seed", 0, "the seed of TestOrdinaryEvents and TestGatewayAnswersAsRedisDoes, or 0 for a new one")
 	rounds = flag.Int("rounds", 1, "how often TestOrdinaryEvents deals each event to each group")
 )
 
