@@ -1,6 +1,7 @@
 package command
 
 import (
+	"iter"
 	"math"
 	"slices"
 	"strconv"
@@ -72,20 +73,18 @@ func WithTimeout(words [][]byte, left time.Duration) [][]byte {
 	return words
 }
 
-// Unpinned returns the index of the first id of an XREAD that is $, and that of its key. Both are 0 if it has none.
-func Unpinned(words [][]byte) (id, key int) {
-	if len(words) == 0 || !Equal(words[0], "xread") {
-		return 0, 0
-	}
-	_, first := streamOptions(words)
-	if first < 0 || (len(words)-first)%2 != 0 {
-		return 0, 0
-	}
-	streams := (len(words) - first) / 2
-	for key = first; key < first+streams; key++ {
-		if string(words[key+streams]) == "$" {
-			return key + streams, key
+// Unpinned yields the index of each id of an XREAD that is $, with its key.
+func Unpinned(words [][]byte) iter.Seq2[int, []byte] {
+	return func(yield func(int, []byte) bool) {
+		_, first := streamOptions(words)
+		if first < 0 || !Equal(words[0], "xread") || (len(words)-first)%2 != 0 {
+			return
+		}
+		streams := (len(words) - first) / 2
+		for id := first + streams; id < len(words); id++ {
+			if string(words[id]) == "$" && !yield(id, words[id-streams]) {
+				return
+			}
 		}
 	}
-	return 0, 0
 }

@@ -53,12 +53,12 @@ func (s *session) prepareBlocking(r *request, l *link) bool {
 		s.publishFor(r, l)
 		return false
 	}
-	if id, key := command.Unpinned(words); id > 0 && !b.unpinnable {
-		s.pin(r, l, id, string(words[key]))
-		return false
-	} else if id > 0 && b.sent {
+	if b.unpinnable {
 		r.failure = notPinned
 		return false
+	}
+	for at, key := range command.Unpinned(words) {
+		s.pin(r, l, at, string(key))
 	}
 	if timeout := command.Timeout(words); timeout > 0 && b.sent {
 		r.rewritten = resp.AppendCommand(nil, command.WithTimeout(words, b.deadline-s.relay.now())...)
@@ -69,13 +69,15 @@ func (s *session) prepareBlocking(r *request, l *link) bool {
 	return true
 }
 
-// pin replaces a $ with the stream's last id. On the next master, $ would skip what was added in between.
+// pin asks for the stream's last id just ahead of the command, and keeps that in place of its $. On the next master, $ would
+// skip what was added in between.
 func (s *session) pin(r *request, l *link, at int, key string) {
 	question := l.callRaw(resp.AppendCommand(nil, "XREVRANGE", key, "+", "-", "COUNT", "1"), 1, func(reply []byte) {
 		if s.queue.head() != r {
 			return
 		}
-		if r.block.unpinnable = resp.Failed(reply); r.block.unpinnable {
+		if resp.Failed(reply) {
+			r.block.unpinnable = true
 			return
 		}
 		words, c := resp.Words(r.raw), resp.Cursor(reply)
