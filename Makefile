@@ -51,7 +51,7 @@ FUZZTIME ?= 4s
 fuzz:
 	for target in $(addprefix coordinator/internal/,redislink:FuzzReplies redislink:FuzzInfo sentinel:FuzzParseCommand sentinel:FuzzCommand) \
 		$(addprefix gateway/internal/resp:,FuzzRequests FuzzReplies); do \
-		$(GO) test ./$${target%:*} -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(FUZZTIME) $(ARGS) || exit; \
+		$(GO) test ./$${target%:*} -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x $(ARGS) || exit; \
 	done
 
 # The simulation has no threads, and is ten times as fast without the race detector.
