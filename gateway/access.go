@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
-	"log/slog"
 	"net"
 	"time"
 
@@ -24,19 +23,18 @@ const (
 // redisAccess is how the gateway reaches the servers.
 type redisAccess struct {
 	Redis
-	secure *reloading[*tls.Config]
+	secure *inputfile.Reloading[*tls.Config]
 }
 
-func newRedisAccess(r Redis, log *slog.Logger) (*redisAccess, error) {
+func newRedisAccess(r Redis) (*redisAccess, error) {
 	a := &redisAccess{Redis: r}
 	if _, err := a.login(); err != nil {
 		return nil, err
 	}
 	var err error
-	a.secure, err = newReloading(log, func() (*tls.Config, error) {
-		config, pool, err := r.TLSFiles.load()
-		config.RootCAs = pool
-		return config, err
+	files := r.TLSFiles
+	a.secure, err = inputfile.NewReloading(cmp.Or(files.CertFile, files.CAFile), func() (*tls.Config, error) {
+		return inputfile.ClientTLS(files.CAFile, files.CertFile, files.KeyFile)
 	})
 	return a, err
 }
@@ -67,7 +65,7 @@ func (a *redisAccess) dial(ctx context.Context, addr string, secure, watchful bo
 	if err != nil || !secure && !a.TLS {
 		return conn, err
 	}
-	config := a.secure.get().Clone()
+	config := cmp.Or(a.secure.Get().Clone(), &tls.Config{MinVersion: tls.VersionTLS12})
 	config.ServerName = cmp.Or(a.ServerName, address.Host(addr))
 	ctx, cancel := context.WithTimeout(ctx, handshakeLimit)
 	defer cancel()

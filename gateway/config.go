@@ -48,7 +48,7 @@ type Listener struct {
 	Group, Addr string
 }
 
-// TLSFiles are PEM files. They are read again when a second has passed, so they can be replaced.
+// TLSFiles are PEM files. They are read again as they are used, so they can be replaced.
 type TLSFiles struct {
 	CertFile, KeyFile, CAFile string
 }

@@ -14,6 +14,7 @@ import (
 
 	"regent/coordinator/api"
 	"regent/gateway/internal/relay"
+	"regent/internal/inputfile"
 )
 
 // refusalGrace is how long after one node's refusal the others get to accept the gateway. That one may be of an older release,
@@ -91,10 +92,10 @@ func (g *gateway) open() (err error) {
 		client, _ := api.NewClient(one)
 		g.nodes = append(g.nodes, client)
 	}
-	if g.access, err = newRedisAccess(g.Redis, g.Logger); err != nil {
+	if g.access, err = newRedisAccess(g.Redis); err != nil {
 		return err
 	}
-	secure, err := listenerTLS(g.TLS, g.Logger)
+	secure, err := inputfile.ServerTLS(g.TLS.CertFile, g.TLS.KeyFile, g.TLS.CAFile)
 	if err != nil {
 		return err
 	}

@@ -32,13 +32,7 @@ func (c *Cluster) NewGateway(group string, host Host, flags ...string) *Gateway 
 	}
 	_, port := splitAddr(g.Addr)
 	g.Name = "g" + port
-	g.Process = newProcess(t, "gateway "+g.Name)
-	t.Cleanup(func() {
-		g.Kill()
-		if report := crashIn(g.Log()); report != "" {
-			t.Errorf("%s:\n%s", g.Name, report)
-		}
-	})
+	g.Process = newRegentProcess(t, "gateway "+g.Name)
 	return g
 }
 

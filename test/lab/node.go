@@ -85,14 +85,20 @@ func newNode(t testing.TB, index int, o nodeOptions) *Node {
 		n.Flags = append(n.Flags, "--config", path)
 	}
 	n.Client = newAPIClient(t, o.secret, n.HTTPAddr)
-	n.Process = newProcess(t, "regent "+n.Name)
+	n.Process = newRegentProcess(t, "regent "+n.Name)
+	return n
+}
+
+// newRegentProcess is newProcess for one in which a data race or a panic fails the test.
+func newRegentProcess(t testing.TB, name string) *Process {
+	p := newProcess(t, name)
 	t.Cleanup(func() {
-		n.Kill()
-		if report := crashIn(n.Log()); report != "" {
-			t.Errorf("%s:\n%s", n.Name, report)
+		p.Kill()
+		if report := crashIn(p.Log()); report != "" {
+			t.Errorf("%s:\n%s", name, report)
 		}
 	})
-	return n
+	return p
 }
 
 func newAPIClient(t testing.TB, token string, addrs ...string) *api.Client {

@@ -25,6 +25,7 @@ import (
 	"regent/coordinator/internal/rawsyscall"
 	"regent/coordinator/internal/sentinel"
 	"regent/coordinator/internal/view"
+	"regent/internal/inputfile"
 	"regent/test/lab"
 )
 
@@ -79,7 +80,7 @@ func clients() []client {
 func TestChargesCoverWhatClientsHold(t *testing.T) {
 	ca := lab.NewCA(t)
 	cert := ca.Issue("node")
-	secure, err := guard.ServerTLS(cert.CertFile, cert.KeyFile, "")
+	secure, err := inputfile.ServerTLS(cert.CertFile, cert.KeyFile, "")
 	if err != nil {
 		t.Fatal(err)
 	}

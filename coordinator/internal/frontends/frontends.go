@@ -19,6 +19,7 @@ import (
 	"regent/coordinator/internal/httpapi"
 	"regent/coordinator/internal/sentinel"
 	"regent/coordinator/internal/view"
+	"regent/internal/inputfile"
 )
 
 // Config is the part of the node's settings that the front ends use. coordinator.Config documents them.
@@ -62,10 +63,10 @@ func Open(c Config) (_ *Frontends, err error) {
 	if f.hooks, err = hooks.New(c.Hooks, c.View, c.Log); err != nil {
 		return nil, err
 	}
-	if f.sentinelTLS, err = guard.ServerTLS(c.SentinelTLS.CertFile, c.SentinelTLS.KeyFile, c.SentinelTLS.ClientCAFile); err != nil {
+	if f.sentinelTLS, err = inputfile.ServerTLS(c.SentinelTLS.CertFile, c.SentinelTLS.KeyFile, c.SentinelTLS.ClientCAFile); err != nil {
 		return nil, err
 	}
-	if f.httpTLS, err = guard.ServerTLS(c.HTTPTLS.CertFile, c.HTTPTLS.KeyFile, c.HTTPTLS.ClientCAFile); err != nil {
+	if f.httpTLS, err = inputfile.ServerTLS(c.HTTPTLS.CertFile, c.HTTPTLS.KeyFile, c.HTTPTLS.ClientCAFile); err != nil {
 		return nil, err
 	}
 	if f.sentinel, err = f.listenOnAll(c.Port, "--port"); err != nil {

@@ -1,4 +1,4 @@
-// Package guard decides who may read and who may change things, and keeps secrets and certificates
+// Package guard decides who may read and who may change things, and keeps its secrets
 // current while their files are replaced.
 package guard
 
@@ -7,11 +7,13 @@ import (
 	"crypto/subtle"
 	"fmt"
 	"strings"
+
+	"regent/internal/inputfile"
 )
 
 // Guard checks tokens. Any goroutine may use it.
 type Guard struct {
-	admin, client *reloading[keyring]
+	admin, client *inputfile.Reloading[keyring]
 }
 
 // New reads both secrets, either of which may be unset. With only a client password, changes need that
@@ -39,7 +41,7 @@ func (g *Guard) NeedsPassword() bool { return g.client != nil }
 
 // IsAdmin reports whether the bearer of token may change things. Anyone may if no secret is set.
 func (g *Guard) IsAdmin(token string) bool {
-	return g.admin == nil || g.admin.get().holds(token)
+	return g.admin == nil || g.admin.Get().holds(token)
 }
 
 // IsReader reports whether the bearer of token may read. Anyone may if no client password is set.
@@ -47,7 +49,7 @@ func (g *Guard) IsReader(token string) bool {
 	if g.client == nil {
 		return true
 	}
-	client, admin := g.client.get().holds(token), g.admin.get().holds(token)
+	client, admin := g.client.Get().holds(token), g.admin.Get().holds(token)
 	return client || admin
 }
 
@@ -65,11 +67,11 @@ func (k keyring) holds(token string) bool {
 }
 
 // loadKeyring returns nil for a secret that is not set.
-func loadKeyring(s Secret) (*reloading[keyring], error) {
+func loadKeyring(s Secret) (*inputfile.Reloading[keyring], error) {
 	if s == (Secret{}) {
 		return nil, nil
 	}
-	return newReloading(s.File, func() (keyring, error) {
+	return inputfile.NewReloading(s.File, func() (keyring, error) {
 		lines, err := s.Lines()
 		keys := make(keyring, len(lines))
 		for i, line := range lines {

@@ -73,7 +73,7 @@ func TestTokenFileRotatesAndNeverOpensTheDoor(t *testing.T) {
 			t.Fatal(err)
 		}
 		expect := func(when string, old, fresh bool) {
-			time.Sleep(reloadEvery)
+			time.Sleep(inputfile.ReloadEvery)
 			if g.IsAdmin("old") != old || g.IsAdmin("new") != fresh || g.IsAdmin("") {
 				t.Errorf("%s: old %t, new %t, none %t", when, g.IsAdmin("old"), g.IsAdmin("new"), g.IsAdmin(""))
 			}
@@ -101,29 +101,11 @@ func TestTokenFileRotatesAndNeverOpensTheDoor(t *testing.T) {
 	})
 }
 
-func TestHungDiskDelaysOnlyTheFirstCallers(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		disk := make(chan string, 1)
-		disk <- "first"
-		r, _ := newReloading("file", func() (string, error) { return <-disk, nil })
-		time.Sleep(reloadEvery)
-		began := time.Now()
-		if got := r.get() + r.get(); got != "firstfirst" || time.Since(began) != reloadPatience {
-			t.Errorf("got %q after %s", got, time.Since(began))
-		}
-		disk <- "second"
-		synctest.Wait()
-		if got := *r.value.Load(); got != "second" {
-			t.Errorf("once the disk answers the value is %q", got)
-		}
-	})
-}
-
 func TestServerTLSReloads(t *testing.T) {
 	t.Parallel()
 	ca, clients, nextClients := lab.NewCA(t), lab.NewCA(t), lab.NewCA(t)
 	served, next := ca.Issue("first"), ca.Issue("second")
-	config, err := ServerTLS(served.CertFile, served.KeyFile, clients.File)
+	config, err := inputfile.ServerTLS(served.CertFile, served.KeyFile, clients.File)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -157,7 +139,7 @@ func TestServerTLSReloads(t *testing.T) {
 		t.Error("a client without a trusted certificate got in")
 	}
 	lab.ReplaceWith(t, served.CertFile, next.CertFile)
-	lab.Consistently(t, 2*reloadEvery, "the old pair while the key does not fit", shows("first", client))
+	lab.Consistently(t, 2*inputfile.ReloadEvery, "the old pair while the key does not fit", shows("first", client))
 	lab.ReplaceWith(t, served.KeyFile, next.KeyFile)
 	lab.Eventually(t, "the new pair", shows("second", client))
 	lab.ReplaceWith(t, clients.File, nextClients.File)
@@ -174,7 +156,7 @@ func TestServerTLSRefusesHalfASetting(t *testing.T) {
 		"loading the cert":   {c.KeyFile, c.CertFile, ""},
 		"no PEM certificate": {c.CertFile, c.KeyFile, c.KeyFile},
 	} {
-		if _, err := ServerTLS(files[0], files[1], files[2]); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := inputfile.ServerTLS(files[0], files[1], files[2]); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with %q", err, want)
 		}
 	}

@@ -13,8 +13,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"regent/coordinator/internal/guard"
 	"regent/coordinator/internal/view"
+	"regent/internal/inputfile"
 	"regent/test/lab"
 )
 
@@ -23,7 +23,7 @@ func TestRefusalReachesAClientThatSendsAllBeforeItReads(t *testing.T) {
 	t.Parallel()
 	ca := lab.NewCA(t)
 	cert := ca.Issue("node")
-	secure, err := guard.ServerTLS(cert.CertFile, cert.KeyFile, "")
+	secure, err := inputfile.ServerTLS(cert.CertFile, cert.KeyFile, "")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -77,9 +77,6 @@ func (l *Loop) Attach(conn net.Conn, h Handler) (*Socket, error) {
 	return s, nil
 }
 
-// Sockets is how many are open, with those that are finishing.
-func (l *Loop) Sockets() int { return len(l.sockets) }
-
 // Close closes every socket, and tells no handler.
 func (l *Loop) Close() {
 	l.Do(func() {

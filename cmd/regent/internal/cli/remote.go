@@ -13,6 +13,7 @@ import (
 	"regent/cmd/regent/internal/config"
 	"regent/cmd/regent/internal/display"
 	"regent/coordinator/api"
+	"regent/internal/inputfile"
 )
 
 // remoteFlags say how to reach the cluster.
@@ -70,7 +71,7 @@ func (a *app) clientTLS() (*tls.Config, error) {
 	if (cert == "") != (key == "") {
 		return nil, usagef("a client certificate needs both --cert-file and --key-file")
 	}
-	return config.ClientTLS(ca, cert, key)
+	return inputfile.ClientTLS(ca, cert, key)
 }
 
 // reachAdvice goes by the words of the failure, which sums up the errors of all the nodes.

@@ -128,7 +128,7 @@ func (g *Gateway) ReadFiles() error {
 		g.Cluster.Token, err = firstToken(g.tokenFile, g.environ, "REGENT_CLIENT_PASSWORD", "REGENT_ADMIN_TOKEN", "REGENT_SECRET")
 		check(err, "token-file")
 	}
-	g.Cluster.TLS, err = ClientTLS(g.nodeTLS.CAFile, g.nodeTLS.CertFile, g.nodeTLS.KeyFile)
+	g.Cluster.TLS, err = inputfile.ClientTLS(g.nodeTLS.CAFile, g.nodeTLS.CertFile, g.nodeTLS.KeyFile)
 	check(err, "ca-file", "cert-file")
 	check(checkTLSFiles(g.TLS.CertFile, g.TLS.KeyFile, g.TLS.CAFile), "tls-cert-file")
 	check(checkTLSFiles(g.Redis.TLSFiles.CertFile, g.Redis.TLSFiles.KeyFile, g.Redis.TLSFiles.CAFile), "redis-tls-ca-file", "redis-tls-cert-file")

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"crypto/tls"
 	"fmt"
 
 	"regent/internal/inputfile"
@@ -43,26 +42,4 @@ func firstSecret(secrets []string, err error) (string, error) {
 		return "", err
 	}
 	return secrets[0], nil
-}
-
-// ClientTLS reads the files for https to the nodes. With none, it returns nil.
-func ClientTLS(ca, cert, key string) (*tls.Config, error) {
-	if ca+cert+key == "" {
-		return nil, nil
-	}
-	secure := &tls.Config{MinVersion: tls.VersionTLS12}
-	if ca != "" {
-		var err error
-		if secure.RootCAs, err = inputfile.CertPool(ca); err != nil {
-			return nil, fmt.Errorf("reading the CA: %w", err)
-		}
-	}
-	if cert != "" {
-		pair, err := inputfile.KeyPair(cert, key)
-		if err != nil {
-			return nil, fmt.Errorf("loading the client certificate: %w", err)
-		}
-		secure.Certificates = []tls.Certificate{pair}
-	}
-	return secure, nil
 }

@@ -1,11 +1,9 @@
-package guard
+package inputfile
 
 import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-
-	"regent/internal/inputfile"
 )
 
 // ServerTLS returns a listener's configuration, or nil if no file is named. With clientCAFile, clients
@@ -18,18 +16,18 @@ func ServerTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
 	case certFile == "" || keyFile == "":
 		return nil, errors.New("TLS needs both a certificate file and a key file")
 	}
-	current, err := newReloading(certFile, func() (*tls.Config, error) { return loadTLS(certFile, keyFile, clientCAFile) })
+	current, err := NewReloading(certFile, func() (*tls.Config, error) { return loadTLS(certFile, keyFile, clientCAFile) })
 	if err != nil {
 		return nil, err
 	}
 	return &tls.Config{
 		MinVersion:         tls.VersionTLS12,
-		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current.get(), nil },
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current.Get(), nil },
 	}, nil
 }
 
 func loadTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
-	pair, err := inputfile.KeyPair(certFile, keyFile)
+	pair, err := KeyPair(certFile, keyFile)
 	if err != nil {
 		return nil, err
 	}
@@ -43,8 +41,30 @@ func loadTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
 		return config, nil
 	}
 	config.ClientAuth = tls.RequireAndVerifyClientCert
-	if config.ClientCAs, err = inputfile.CertPool(clientCAFile); err != nil {
+	if config.ClientCAs, err = CertPool(clientCAFile); err != nil {
 		return nil, fmt.Errorf("loading the client CA: %w", err)
 	}
 	return config, nil
+}
+
+// ClientTLS reads the files for TLS to a server. With none, it returns nil.
+func ClientTLS(ca, cert, key string) (*tls.Config, error) {
+	if ca+cert+key == "" {
+		return nil, nil
+	}
+	secure := &tls.Config{MinVersion: tls.VersionTLS12}
+	if ca != "" {
+		var err error
+		if secure.RootCAs, err = CertPool(ca); err != nil {
+			return nil, fmt.Errorf("reading the CA: %w", err)
+		}
+	}
+	if cert != "" {
+		pair, err := KeyPair(cert, key)
+		if err != nil {
+			return nil, fmt.Errorf("loading the client certificate: %w", err)
+		}
+		secure.Certificates = []tls.Certificate{pair}
+	}
+	return secure, nil
 }

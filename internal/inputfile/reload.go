@@ -1,4 +1,4 @@
-package guard
+package inputfile
 
 import (
 	"log/slog"
@@ -7,14 +7,14 @@ import (
 	"time"
 )
 
-// reloadEvery bounds both how stale a value can be and how often callers can make the node read a file.
-const reloadEvery = 250 * time.Millisecond
+// ReloadEvery bounds both how stale a value can be and how often callers can make the process read a file.
+const ReloadEvery = 250 * time.Millisecond
 
 // reloadPatience is how long a caller waits for a read, so that a hung disk does not hang look-ups.
 const reloadPatience = 500 * time.Millisecond
 
-// reloading is a value that is read again when it is used. A failed read keeps the last good value.
-type reloading[T any] struct {
+// Reloading is a value that is read again when it is used. A failed read keeps the last good value.
+type Reloading[T any] struct {
 	file  string
 	load  func() (T, error)
 	value atomic.Pointer[T]
@@ -25,23 +25,24 @@ type reloading[T any] struct {
 	failing bool
 }
 
-// newReloading reads the value once. With an empty file name it is never read again.
-func newReloading[T any](file string, load func() (T, error)) (*reloading[T], error) {
+// NewReloading reads the value once. With an empty file name it is never read again.
+func NewReloading[T any](file string, load func() (T, error)) (*Reloading[T], error) {
 	value, err := load()
 	if err != nil {
 		return nil, err
 	}
-	r := &reloading[T]{file: file, load: load, began: time.Now()}
+	r := &Reloading[T]{file: file, load: load, began: time.Now()}
 	r.value.Store(&value)
 	return r, nil
 }
 
-func (r *reloading[T]) get() T {
+// Get returns the latest good value.
+func (r *Reloading[T]) Get() T {
 	if r.file == "" {
 		return *r.value.Load()
 	}
 	r.mu.Lock()
-	if r.reading == nil && time.Since(r.began) >= reloadEvery {
+	if r.reading == nil && time.Since(r.began) >= ReloadEvery {
 		r.began, r.reading = time.Now(), make(chan struct{})
 		go r.reload()
 	}
@@ -56,7 +57,7 @@ func (r *reloading[T]) get() T {
 	return *r.value.Load()
 }
 
-func (r *reloading[T]) reload() {
+func (r *Reloading[T]) reload() {
 	value, err := r.load()
 	if err == nil {
 		r.value.Store(&value)
